@@ -1,6 +1,7 @@
 //! The plain data that the planner, the store and the executors share. Nothing here has effects.
 
 mod digest;
+mod files;
 mod fleet;
 mod front;
 mod job;
@@ -15,6 +16,7 @@ mod tag;
 mod target;
 
 pub use digest::{digest, is_digest};
+pub use files::Files;
 pub use fleet::{AppReport, NodeReport, Reports};
 pub use front::{Certificate, EdgeSite, EdgeTls, EdgeWish, Held, Issuer, Setback, TunnelWish, loopback_for};
 pub use job::{Cause, Due, End, JobRecord, Run, Work, backup_key, backup_of, is_job_key, job_key, job_of};
@@ -24,7 +26,7 @@ pub use readings::{Battery, Readings};
 pub use reason::{Condition, Event, Reason, State, Tally};
 pub use record::{Attempt, Crashes, Deployment, Failure, Instance, Phase, Pin, Probation, Record};
 pub use requests::{LATENCIES, Requests};
-pub use table::{Backend, DASHBOARD, Door, Files, PROOF_HEADER, Site, Table, Upstream, quick_tunnel_host};
+pub use table::{Backend, DASHBOARD, Door, PROOF_HEADER, Site, Table, Upstream, quick_tunnel_host};
 // The part of a spec that the gateway knows.
 pub use reconciler_spec::{Network, RateKey, RateLimit, Rules};
 pub use tag::{ProcessId, Role, Tag};

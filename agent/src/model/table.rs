@@ -9,7 +9,7 @@ use std::time::Duration;
 use reconciler_spec::Rules;
 use serde::{Deserialize, Serialize};
 
-use super::{ProcessId, ReleaseId, digest};
+use super::{Files, ProcessId, digest};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -106,13 +106,4 @@ pub enum Backend {
 pub struct Upstream {
     pub id: ProcessId,
     pub port: u16,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Files {
-    pub release: ReleaseId,
-    /// Relative to the release's folder.
-    pub dir: String,
-    pub spa: bool,
-    pub not_found: Option<String>,
 }

@@ -48,6 +48,8 @@ pub struct Recipe {
     pub cache: Vec<String>,
     /// What all that is not in the spec was taken from.
     pub detected: Option<String>,
+    /// What detection found doubtful. `status` shows these while the deployment serves.
+    pub warnings: Vec<String>,
 }
 
 impl Recipe {

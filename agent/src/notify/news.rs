@@ -32,6 +32,8 @@ pub enum Kind {
     CrashLoop,
     Certificate,
     Recovery,
+    /// The app works, and something needs a person all the same.
+    Warning,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -68,6 +70,9 @@ impl News {
                 Reason::Deployed if self.end(app, &event.message) => {}
                 Reason::Deployed => self.tell(Kind::Deploy, app, Some(event.reason), &event.message),
                 Reason::RolledBack => self.tell(Kind::Rollback, app, Some(event.reason), &event.message),
+                Reason::DataInRelease | Reason::DataLeftBehind | Reason::DataRescued => {
+                    self.tell(Kind::Warning, app, Some(event.reason), &event.message)
+                }
                 Reason::Removed => _ = self.troubles.remove(app),
                 _ => {}
             }

@@ -99,6 +99,7 @@ fn headline(notice: &Notice) -> String {
         Kind::Rollback => "is rolled back",
         Kind::CrashLoop => "keeps crashing",
         Kind::Recovery => "recovered",
+        Kind::Warning => "needs attention",
     };
     format!("{} {verb}", notice.subject)
 }

@@ -46,6 +46,8 @@ pub struct AppPlan {
     /// Added to the `hold_timeout` of each route.
     pub longer_hold: Duration,
     pub condition: Condition,
+    /// Its data is to be moved, so none of its jobs, backups and restores may begin.
+    pub moves_data: bool,
     pub wake_at: Option<Moment>,
 }
 

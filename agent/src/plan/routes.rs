@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use reconciler_spec::{Node, Route, Tls};
 
 use super::{AppPlan, World};
-use crate::model::{Backend, DASHBOARD, Files, Site, Target};
+use crate::model::{Backend, DASHBOARD, Files, Site};
 
 /// When a route moves between apps both claim it for a while. The greater claim is served.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,7 +52,7 @@ pub fn claims(world: &World, node: &Node, apps: &BTreeMap<String, AppPlan>) -> V
         let site = Site {
             hold_timeout: route.hold_timeout + plan.longer_hold,
             sleep,
-            pages: active.filter(|_| !route.rules.errors.is_empty()).map(|active| pages(active)),
+            pages: active.filter(|_| !route.rules.errors.is_empty()).map(|active| Files::error_pages_of(active)),
             ..site(name, host, route, plan.backend.clone())
         };
         (site, entrance(route))
@@ -84,13 +84,4 @@ fn site(app: &str, host: String, route: &Route, backend: Backend) -> Site {
 
 fn entrance(route: &Route) -> Entrance {
     Entrance { tls: route.tls.clone(), nginx: route.nginx.clone(), caddy: route.caddy.clone() }
-}
-
-fn pages(target: &Target) -> Files {
-    Files {
-        release: target.release.clone(),
-        dir: target.workdir().to_string_lossy().into_owned(),
-        spa: false,
-        not_found: None,
-    }
 }

@@ -18,6 +18,11 @@ impl Agent {
         statuses.collect()
     }
 
+    /// Returns the node's warnings about its clock and its certificates.
+    pub(super) fn certificate_warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     fn newest_pid(&self, role: &Role) -> Option<u32> {
         self.observed.processes.values().rfind(|process| process.tag.role == *role && process.is_running())?.pid
     }
@@ -66,7 +71,7 @@ impl Agent {
     }
 
     /// What works, and is probably not as it was meant.
-    pub(super) fn warnings(&self, routes: &[Route], mut ports: impl Iterator<Item = u16>) -> Vec<String> {
+    pub(super) fn route_warnings(&self, routes: &[Route], mut ports: impl Iterator<Item = u16>) -> Vec<String> {
         let Some(node) = self.revisions.desired().map(|desired| &desired.node).filter(|_| !routes.is_empty()) else {
             return Vec::new();
         };

@@ -43,6 +43,11 @@ impl Agent {
         changed
     }
 
+    /// Returns an app's warnings about its backup.
+    pub(super) fn backup_warnings(&self, _app: &str) -> Vec<String> {
+        Vec::new()
+    }
+
     pub(super) fn wanted_job(&self, key: &str) -> Result<&WantedJob, Refusal> {
         self.revisions.desired().and_then(|desired| desired.jobs.get(key)).ok_or_else(|| {
             Refusal::NotFound(match backup_of(key) {

@@ -1,5 +1,6 @@
 //! The loop: observe, plan, record, execute. It makes no decision of its own.
 
+mod disk;
 mod execute;
 mod front;
 mod front_status;
@@ -20,6 +21,7 @@ mod status;
 mod supply;
 mod triggers;
 mod trust;
+mod warnings;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -79,8 +81,7 @@ pub struct Agent {
     usage: RefCell<Usage>,
     notifier: Notifier,
     fleet: Fleet,
-    /// Sends the metrics to this Pushgateway.
-    pusher: Option<(reconciler_spec::Url, crate::wake::Task)>,
+    pusher: Option<pushing::Pusher>,
     mailbox: handle::Mailbox,
     observed: Observed,
     /// As of the last plan.

@@ -1,13 +1,12 @@
 //! Gathers what a plan is made from. What cannot be read keeps its last known value.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::Agent;
-use crate::git::{FetchOutcome, Remote};
-use crate::model::{Event, ProcessId, Reason, Record, Tally, human_duration};
+use crate::git::FetchOutcome;
+use crate::model::{Event, ProcessId, Reason, Tally, human_duration};
 use crate::release;
 use crate::ticks::until_next_tick;
 
@@ -138,23 +137,6 @@ impl Agent {
         );
         self.revisions.refresh(&self.tracker, &mut self.memory, has_apps);
         self.fetching = self.tracker.is_fetching();
-    }
-
-    fn discard_unused_caches(&self) {
-        if self.revisions.desired().is_none() || self.halting {
-            return;
-        }
-        for (app, record) in &self.memory.records {
-            let desired = self.revisions.desired().and_then(|desired| desired.apps.get(app)?.target());
-            let used = record.targets().chain(desired).filter_map(|target| target.env_file.as_ref());
-            self.launcher.vault.discard_copies_but(app, &used.collect());
-        }
-        let targets = self.memory.records.values().flat_map(Record::targets);
-        let kept: BTreeSet<_> =
-            targets.filter_map(|target| target.spec.source.as_ref()?.repo.as_deref()).map(Remote::new).collect();
-        for cache in self.tracker.unused_caches(&kept) {
-            let _ = self.trash.discard(&cache);
-        }
     }
 
     /// The instances with a memory limit, and how often each is to be measured.

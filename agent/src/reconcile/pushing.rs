@@ -11,7 +11,15 @@ use crate::http_client::HttpClient;
 use crate::secrets::Vault;
 use crate::wake::Task;
 
+/// The task that sends the metrics, and the Pushgateway that it sends them to.
+pub type Pusher = (Url, Task);
+
 impl Agent {
+    /// Returns the node's warnings about notifiers and the Pushgateway.
+    pub(super) fn delivery_warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     pub(super) fn follow_pushgateway(&mut self) {
         let wanted = self.revisions.desired().and_then(|desired| desired.node.pushgateway.as_ref());
         if self.pusher.as_ref().map(|(url, _)| url) != wanted {

@@ -37,7 +37,7 @@ impl Agent {
             labels: self.revisions.desired().map(|desired| desired.node.labels.clone()).unwrap_or_default(),
             converged: self.is_converged(),
             fetching: self.fetching,
-            warnings: self.revisions.warning.iter().cloned().chain(self.fleet.error()).collect(),
+            warnings: self.node_warnings(),
             errors: self.revisions.errors().iter().cloned().chain(troubles).collect(),
             agent: AgentStatus {
                 pid: std::process::id(),
@@ -134,7 +134,7 @@ impl Agent {
             },
             commit: newest.map(|target| target.origin.commit.clone()),
             urls: self.urls(name, routes),
-            warnings: self.warnings(routes, instances.iter().filter_map(|instance| instance.tag.port)),
+            warnings: self.app_warnings(name, record, routes),
             instances: listed(false),
             retiring: listed(true),
         }

@@ -92,6 +92,7 @@ impl<'a> Planner<'_, 'a> {
             backend,
             longer_hold,
             condition,
+            moves_data: false,
             wake_at: self.wake_at,
         }
     }

@@ -35,12 +35,7 @@ impl Planner<'_, '_> {
             return Backend::Unavailable;
         }
         match active.filter(|active| self.has_release(active) && !active.is_scaled_to_zero()) {
-            Some(active) if let Some(files) = &active.recipe.static_files => Backend::Files(Files {
-                release: active.release.clone(),
-                dir: active.workdir().join(&files.dir).to_string_lossy().into_owned(),
-                spa: files.spa,
-                not_found: files.not_found.clone(),
-            }),
+            Some(active) if let Some(files) = Files::site_of(active) => Backend::Files(files),
             _ => Backend::Instances(upstreams),
         }
     }

@@ -93,6 +93,9 @@ impl Planner<'_, '_> {
             Obstacle::Wait(Reason::WaitingForDependency, format!("waiting for {app} {why}"))
         });
         let plan = self.apps.get(app);
+        if plan.is_some_and(|plan| plan.moves_data) {
+            return Err(wait("to have its data moved"));
+        }
         let active = plan.and_then(|plan| plan.record.as_ref()?.active_target());
         let is_on_disk = |target: &&Arc<Target>| {
             world.observed.releases.get(app).and_then(|releases| releases.get(&target.release)) == Some(&true)

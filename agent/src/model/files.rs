@@ -1,0 +1,37 @@
+//! A folder of a release that the gateway serves. It is part of the route table, so a new field needs a default.
+
+use serde::{Deserialize, Serialize};
+
+use super::{ReleaseId, Target};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Files {
+    pub release: ReleaseId,
+    /// Relative to the release's folder.
+    pub dir: String,
+    pub spa: bool,
+    pub not_found: Option<String>,
+}
+
+impl Files {
+    /// Returns the folder that a static app serves, or `None` for an app that is not static.
+    pub fn site_of(target: &Target) -> Option<Self> {
+        let files = target.recipe.static_files.as_ref()?;
+        Some(Self {
+            release: target.release.clone(),
+            dir: target.workdir().join(&files.dir).to_string_lossy().into_owned(),
+            spa: files.spa,
+            not_found: files.not_found.clone(),
+        })
+    }
+
+    /// Returns the folder in which a route's error pages are looked up.
+    pub fn error_pages_of(target: &Target) -> Self {
+        Self {
+            release: target.release.clone(),
+            dir: target.workdir().to_string_lossy().into_owned(),
+            spa: false,
+            not_found: None,
+        }
+    }
+}
