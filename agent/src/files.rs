@@ -95,7 +95,29 @@ pub fn copy_whole(from: &Path, to: &Path) -> io::Result<()> {
     copy_tree(from, &staged).and_then(|()| fs::rename(&staged, to)).inspect_err(|_| _ = remove_tree(&staged))
 }
 
-/// Keeps the times, by which build tools judge their caches. Android allows no hard links.
+/// Like [`copy_whole`], and the copy is on the disk before it appears, so that the original may be deleted.
+pub fn copy_durably(from: &Path, to: &Path) -> io::Result<()> {
+    let staged = to.with_added_extension("reconciler-copy");
+    remove_tree(&staged)?;
+    let copied = copy_tree(from, &staged).and_then(|()| sync_tree(&staged)).and_then(|()| fs::rename(&staged, to));
+    copied.inspect_err(|_| _ = remove_tree(&staged))?;
+    sync_parent(to)
+}
+
+/// Puts the creation, renaming or deletion of `path` on the disk.
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    File::open(path.parent().unwrap_or(path))?.sync_all()
+}
+
+fn sync_tree(path: &Path) -> io::Result<()> {
+    let metadata = fs::symlink_metadata(path)?;
+    if metadata.is_dir() {
+        fs::read_dir(path)?.try_for_each(|entry| sync_tree(&entry?.path()))?;
+    }
+    if metadata.is_symlink() { Ok(()) } else { File::open(path)?.sync_all() }
+}
+
+/// Keeps the modes, and the times by which build tools judge their caches. Android allows no hard links.
 fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
     let metadata = fs::symlink_metadata(from)?;
     if metadata.is_dir() {
@@ -104,6 +126,8 @@ fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
             let name = entry?.file_name();
             copy_tree(&from.join(&name), &to.join(name))?;
         }
+        // Renaming a folder takes the right to write to it.
+        fs::set_permissions(to, Permissions::from_mode(metadata.permissions().mode() | 0o700))?;
     } else if metadata.is_symlink() {
         symlink(fs::read_link(from)?, to)?;
     } else if metadata.is_file() {

@@ -4,6 +4,7 @@ mod admin;
 mod certs;
 mod changes;
 mod cli;
+mod data;
 mod detect;
 mod edge;
 mod files;

@@ -77,6 +77,21 @@ impl Paths {
         self.app(app).join("shared")
     }
 
+    /// The numbered folders into which files that the app wrote are moved, instead of being deleted or overwritten.
+    pub fn rescued(&self, app: &str) -> PathBuf {
+        self.app(app).join("rescued")
+    }
+
+    /// What a move of the app's data has taken out of the way, and deletes once it has finished.
+    pub fn move_scratch(&self, app: &str) -> PathBuf {
+        self.app(app).join("moving")
+    }
+
+    /// Holds the journal of each unfinished move of data, named as its app.
+    pub fn move_journals(&self) -> PathBuf {
+        self.root.join("moves")
+    }
+
     /// What one build leaves for the next.
     pub fn build_cache(&self, app: &str) -> PathBuf {
         self.app(app).join("cache")

@@ -135,6 +135,8 @@ pub enum BuildStep {
 pub struct Shared {
     pub dirs: Vec<String>,
     pub files: Vec<String>,
+    /// What the app writes at these paths may be deleted with its release. A `*` stands for any part of a name.
+    pub discard: Vec<String>,
 }
 
 /// Commands that run once for each new release.

@@ -6,6 +6,7 @@ use axum::response::Response;
 use serde::{Deserialize, Serialize};
 
 use super::{State, or_ending, reply};
+use crate::model::DataId;
 use crate::plan::Request;
 use crate::reconcile::Agent;
 use crate::report::SyncOptions;
@@ -22,6 +23,12 @@ pub struct StatusOptions {
 pub struct EventOptions {
     app: Option<String>,
     limit: Option<u32>,
+}
+
+#[derive(Deserialize)]
+pub struct MoveOptions {
+    from: DataId,
+    to: DataId,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,4 +73,12 @@ pub async fn request(shared: State, Path(app): Path<String>, Json(request): Json
 
 pub async fn purge(shared: State, Path(app): Path<String>) -> Response {
     or_ending(shared.agent.change(move |agent| agent.purge(&app).map(reply)).await)
+}
+
+pub async fn move_data(shared: State, Json(MoveOptions { from, to }): Json<MoveOptions>) -> Response {
+    or_ending(shared.agent.change(move |agent| agent.move_data(from, &to).map(reply)).await)
+}
+
+pub async fn remove_data(shared: State, Json(id): Json<DataId>) -> Response {
+    or_ending(shared.agent.change(move |agent| agent.remove_data(&id).map(reply)).await)
 }

@@ -60,6 +60,8 @@ fn table() -> Vec<(&'static str, &'static str, Access, MethodRouter<Arc<Shared>>
         ("POST", "/v1/jobs/{job}/cancel", Login, post(jobs::cancel)),
         ("POST", "/v1/apps/{app}/restore", Local, post(jobs::restore)),
         ("POST", "/v1/apps/{app}/purge", Local, post(api::purge)),
+        ("POST", "/v1/data/move", Local, post(api::move_data)),
+        ("POST", "/v1/data/remove", Local, post(api::remove_data)),
         ("POST", "/v1/down", Local, post(api::down)),
         ("POST", "/v1/links", Local, post(logins::link)),
         ("POST", "/v1/token", Local, post(logins::token)),

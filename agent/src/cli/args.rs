@@ -97,6 +97,9 @@ pub enum Command {
     /// Make, list and restore an app's backups
     #[command(subcommand)]
     Backup(super::backup::Command),
+    /// List, move and delete apps' data
+    #[command(subcommand)]
+    Data(super::data::Command),
     /// Show every node against the apps, from their reports
     Fleet(super::fleet::Options),
     /// Print a link that logs a browser in to the dashboard
@@ -130,5 +133,6 @@ pub enum Helper {
     Prepare,
     Hook,
     Job,
+    MoveData,
     DemoApp,
 }

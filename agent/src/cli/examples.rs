@@ -39,6 +39,10 @@ job tree report
 job trigger report --ntfy https://ntfy.example.com/topic --message now
 backup run blog
 backup restore blog 1a2b3c4d
+data list
+data move blog journal
+data move blog:uploads blog:media
+data remove blog@rescued-1
 init --example postgres
 cert root
 eject nginx

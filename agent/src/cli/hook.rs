@@ -168,6 +168,10 @@ async fn show_rollout(paths: &Paths, commit: &str) -> anyhow::Result<bool> {
     troubled
         .iter()
         .try_for_each(|app| output::say(&format!("{} is {}: {}", app.name, app.state, status::explanation(app))))?;
+    for app in &status.apps {
+        app.warnings.iter().try_for_each(|warning| output::say(&format!("warning: {}: {warning}", app.name)))?;
+    }
+    status.warnings.iter().try_for_each(|warning| output::say(&format!("warning: {warning}")))?;
     status.errors.iter().try_for_each(|error| output::say(&format!("error: {}", error.rendered)))?;
     Ok(!status.has_failed())
 }

@@ -4,6 +4,7 @@ mod args;
 mod backup;
 mod client;
 mod config;
+mod data;
 mod demo;
 mod doctor;
 mod down;
@@ -106,6 +107,7 @@ fn dispatch(Cli { command, place }: Cli) -> Outcome {
         Command::Hook(command) => block_on(hook::run(&config()?, command)),
         Command::Job(command) => block_on(job::run(&config()?, command)),
         Command::Backup(command) => block_on(backup::run(&config()?, command)),
+        Command::Data(command) => block_on(data::run(&paths()?, command)),
         Command::Fleet(options) => block_on(fleet::run(&config()?, options)),
         Command::Manual => manual::page(),
     }
@@ -117,6 +119,7 @@ fn serve(helper: Helper) -> Outcome {
         Helper::Exchange => git::serve_exchange().map(|()| ExitCode::SUCCESS),
         Helper::Prepare => release::serve_prepare(),
         Helper::Job => crate::jobs::serve_helper(),
+        Helper::MoveData => crate::data::serve_helper(),
         Helper::Hook => release::serve_hook(),
         Helper::Gateway { state_dir, id } => {
             let id = id.parse().map_err(|()| anyhow::anyhow!("the gateway is started by `reconciler run`"))?;

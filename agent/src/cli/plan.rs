@@ -23,7 +23,7 @@ use crate::reconcile::{self, NodeSupply, Placed};
 use crate::report::Change;
 use crate::secrets::{Mask, Vault};
 use crate::store::{Clock, Store};
-use crate::{changes, process, release};
+use crate::{changes, data, process, release};
 
 #[derive(Serialize)]
 struct Preview {
@@ -31,6 +31,8 @@ struct Preview {
     /// Those that would change, or cannot.
     apps: Vec<AppPreview>,
     unchanged: Vec<String>,
+    /// What the push would leave behind, and what is probably not as it was meant.
+    warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -103,6 +105,7 @@ pub async fn run(config: &Config, PlanOptions { options, node }: &PlanOptions) -
         node,
         apps: changed.into_iter().map(|(name, app)| preview(name, app, &world)).collect(),
         unchanged: unchanged.into_keys().collect(),
+        warnings: data_warnings(&paths, &desired, &stored.records),
     };
     if options.json {
         output::json(&preview)?;
@@ -165,9 +168,23 @@ fn observe(paths: &Paths, https: Option<SocketAddr>) -> anyhow::Result<Observed>
     Ok(Observed {
         processes: processes.collect(),
         releases: release::Inventory::default().survey(paths)?,
+        unfinished_moves: data::unfinished_moves(paths)?,
         front: Front { https, ..Front::default() },
         ..Observed::default()
     })
+}
+
+/// Judges the data on the node by the specs of the working tree.
+fn data_warnings(paths: &Paths, desired: &Desired, records: &BTreeMap<String, Record>) -> Vec<String> {
+    let new_apps = desired.apps.iter().filter(|(name, _)| !records.contains_key(*name));
+    let heirs: Vec<_> = new_apps.map(|(_, wanted)| &*wanted.spec).collect();
+    let mut warnings = Vec::new();
+    for (name, record) in records {
+        let view = data::AppView::new(name, desired.apps.get(name).map(|wanted| wanted.spec.clone()), Some(record));
+        let found = [data::warn_of_live_release(paths, &view), data::warn_of_the_rest(paths, &view, &heirs)].concat();
+        warnings.extend(found.iter().map(|warning| format!("{name}: {}", warning.message)));
+    }
+    warnings
 }
 
 fn preview(name: String, app: AppPlan, world: &World) -> AppPreview {
@@ -213,6 +230,11 @@ fn print(preview: &Preview, removes_all: bool) -> anyhow::Result<()> {
             .chain(waits)
             .try_for_each(|line| say(None, &line))?;
         output::say("")?;
+    }
+    for warning in &preview.warnings {
+        for line in output::wrap(&format!("warning: {warning}"), 0, output::width()) {
+            output::say_in(Some(Colour::Yellow), &line)?;
+        }
     }
     let mut lines = Vec::new();
     if removes_all {

@@ -1,5 +1,6 @@
 //! The plain data that the planner, the store and the executors share. Nothing here has effects.
 
+mod data;
 mod digest;
 mod files;
 mod fleet;
@@ -15,6 +16,10 @@ mod table;
 mod tag;
 mod target;
 
+pub use data::{
+    DataFolder, DataId, DataRequest, ExtraLinks, Links, MoveFailure, SIDE_FILE_SUFFIXES, is_covered, outermost,
+    shared_paths, without_side_suffix,
+};
 pub use digest::{digest, is_digest};
 pub use files::Files;
 pub use fleet::{AppReport, NodeReport, Reports};

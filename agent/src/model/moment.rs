@@ -32,7 +32,12 @@ pub fn human_duration(duration: Duration) -> String {
 }
 
 pub fn human_size(bytes: u64) -> String {
-    if bytes >= 1 << 20 { format!("{}M", bytes >> 20) } else { format!("{}K", bytes >> 10) }
+    match bytes {
+        // A small file must not look empty.
+        1..1024 => "1K".to_owned(),
+        _ if bytes < 1 << 20 => format!("{}K", bytes >> 10),
+        _ => format!("{}M", bytes >> 20),
+    }
 }
 
 /// A wait that has been doubled so many times, up to a cap.

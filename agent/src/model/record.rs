@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use reconciler_spec::Stop;
 use serde::{Deserialize, Serialize};
 
-use super::{Moment, ProcessId, Reason, ReleaseId, Tag, Target};
+use super::{DataRequest, Moment, MoveFailure, ProcessId, Reason, ReleaseId, Tag, Target};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -37,6 +37,9 @@ pub struct Record {
     pub hooks: HookRuns,
     /// Since when a new deployment has waited for earlier waves.
     pub gated_since: Option<Timestamp>,
+    /// A `data move` or `data remove` that has yet to be carried out.
+    pub data_request: Option<DataRequest>,
+    pub move_failure: Option<MoveFailure>,
 }
 
 /// A hook that is running needs no record: its process shows it, also after a reboot.
@@ -94,11 +97,26 @@ pub struct Attempt {
     /// One of its instances has ended with something else on its port.
     #[serde(default)]
     pub lost_a_port: bool,
+    /// How many tasks have moved or linked data for it.
+    #[serde(default)]
+    pub data_tasks: u32,
+    /// The active deployment was stopped to move its data, so it does not run beside this one, whatever the strategy.
+    #[serde(default)]
+    pub exclusive: bool,
 }
 
 impl Attempt {
     pub fn new(target: Arc<Target>, restores: Option<u64>) -> Self {
-        Self { target, restores, starting_since: None, web_was_ready: false, displaced: false, lost_a_port: false }
+        Self {
+            target,
+            restores,
+            starting_since: None,
+            web_was_ready: false,
+            displaced: false,
+            lost_a_port: false,
+            data_tasks: 0,
+            exclusive: false,
+        }
     }
 }
 

@@ -53,6 +53,10 @@ pub enum Role {
     After,
     /// One try of a run of a job or a backup.
     Job,
+    /// Moves the app's data. No other process of the app runs meanwhile.
+    MoveData,
+    /// Links the shared data into a release that does not run yet.
+    LinkData,
     Gateway,
     /// nginx or Caddy.
     Edge,
@@ -71,7 +75,11 @@ impl Role {
 
     /// It is meant to end, and runs in a wrapper that records how it did.
     pub fn is_finite(&self) -> bool {
-        self.prepares_release() || self.is_hook() || *self == Self::Job
+        self.prepares_release() || self.is_hook() || self.is_data_task() || *self == Self::Job
+    }
+
+    pub fn is_data_task(&self) -> bool {
+        matches!(self, Self::MoveData | Self::LinkData)
     }
 
     pub fn is_hook(&self) -> bool {
@@ -95,6 +103,8 @@ impl fmt::Display for Role {
             Self::Before => f.write_str("before-hook"),
             Self::After => f.write_str("after-hook"),
             Self::Job => f.write_str("job"),
+            Self::MoveData => f.write_str("move-data"),
+            Self::LinkData => f.write_str("link-data"),
             Self::Gateway => f.write_str("gateway"),
             Self::Edge => f.write_str("edge"),
             Self::Tunnel => f.write_str("tunnel"),
@@ -138,6 +148,8 @@ impl FromStr for Tag {
             ("before-hook", _) => Role::Before,
             ("after-hook", _) => Role::After,
             ("job", _) => Role::Job,
+            ("move-data", _) => Role::MoveData,
+            ("link-data", _) => Role::LinkData,
             ("gateway", _) => Role::Gateway,
             ("edge", _) => Role::Edge,
             ("tunnel", _) => Role::Tunnel,

@@ -5,11 +5,12 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use reconciler_spec::{Job, Server, Signal};
+use reconciler_spec::{App, Job, Server, Signal};
+use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Backend, Certificate, Condition, Door, EdgeWish, Event, Issuer, JobRecord, Moment, Probe, Reason, Record,
-    ReleaseId, Run, Table, Tag, Target, TunnelWish,
+    Backend, Certificate, Condition, DataRequest, Door, EdgeWish, Event, ExtraLinks, Issuer, JobRecord, Moment, Probe,
+    Reason, Record, ReleaseId, Run, Table, Tag, Target, TunnelWish,
 };
 
 #[derive(Debug)]
@@ -105,6 +106,23 @@ pub struct ProbeOrder {
     pub eager: bool,
 }
 
+/// What a helper is to do with an app's data. Each task first finishes the move that an earlier one has left.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum DataTask {
+    Resume,
+    /// Connects the releases of a deploy to the shared folder, so that both see the same data.
+    Relink {
+        /// The deployment that serves, and the paths at which its data moves into the shared folder.
+        live: Option<(Arc<Target>, Vec<String>)>,
+        next: Arc<Target>,
+        links: ExtraLinks,
+    },
+    Request {
+        request: DataRequest,
+        spec: Arc<App>,
+    },
+}
+
 #[derive(Clone, Debug)]
 pub enum Action {
     /// Check out the target's release, build it and mark it complete.
@@ -119,6 +137,10 @@ pub enum Action {
     RunHook {
         tag: Tag,
         target: Arc<Target>,
+    },
+    MoveData {
+        tag: Tag,
+        task: DataTask,
     },
     /// `target` is the app's live one, or else the job's own.
     RunJob {
@@ -168,6 +190,14 @@ impl fmt::Display for Action {
                 write!(f, "start {} of release {:.8}{}", tag.role, target.release, port(tag))
             }
             Self::RunHook { tag, target } => write!(f, "run the {} of release {:.8}", tag.role, target.release),
+            Self::MoveData { task, .. } => match task {
+                DataTask::Resume => f.write_str("finish moving its data"),
+                DataTask::Relink { live: Some((_, paths)), .. } => {
+                    write!(f, "move {} into the shared folder", paths.join(", "))
+                }
+                DataTask::Relink { next, .. } => write!(f, "link its data into release {:.8}", next.release),
+                DataTask::Request { .. } => f.write_str("change its data as asked"),
+            },
             Self::Stop { tag, signal, .. } => {
                 write!(f, "stop {}{} with {}", tag.role, port(tag), format!("{signal:?}").to_uppercase())
             }

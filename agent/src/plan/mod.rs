@@ -20,7 +20,7 @@ mod world;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use action::{Action, AppPlan, FrontPlan, GatewayPlan, JobPlan, Plan, ProbeOrder};
+pub use action::{Action, AppPlan, DataTask, FrontPlan, GatewayPlan, JobPlan, Plan, ProbeOrder};
 pub use front::is_public;
 pub use power::READING_AGE;
 pub use request::{Request, grant};

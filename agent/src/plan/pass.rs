@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use reconciler_spec::Node;
 
 use super::{Process, Resolution, Supply, World};
-use crate::model::{Phase, Record, Role};
+use crate::model::{Phase, Record, Role, Tag};
 
 /// Checkouts are short and mostly wait for the disk, so a few run beside the builds.
 const CHECKOUTS: u32 = 4;
@@ -17,6 +17,7 @@ pub struct Pass<'a> {
     processes: BTreeMap<&'a str, Vec<&'a Process>>,
     builds: u32,
     checkouts: u32,
+    is_moving_data: bool,
     /// Filled when the first port is asked for.
     taken_ports: Option<BTreeSet<u16>>,
 }
@@ -45,7 +46,9 @@ impl<'a> Pass<'a> {
             checkouts += u32::from(process.tag.role == Role::Checkout && process.exit().is_none());
         }
         let node = world.desired.map(|desired| desired.node.clone()).unwrap_or_default();
-        Self { world: *world, supply, node, processes, builds, checkouts, taken_ports: None }
+        let is_moving_data = !world.observed.unfinished_moves.is_empty()
+            || world.observed.processes.values().any(|process| process.tag.role == Role::MoveData);
+        Self { world: *world, supply, node, processes, builds, checkouts, is_moving_data, taken_ports: None }
     }
 
     pub fn node(&self) -> &Node {
@@ -63,6 +66,26 @@ impl<'a> Pass<'a> {
 
     pub fn has_job_in(&self, release: &str) -> bool {
         self.world.observed.processes.values().any(|process| process.tag.run().is_some_and(|(_, used)| used == release))
+    }
+
+    /// The key of a job or backup of this app that is running.
+    pub fn running_job_of(&self, app: &str) -> Option<&'a str> {
+        let releases = self.world.observed.releases.get(app);
+        let is_its_job = |tag: &&Tag| {
+            let wanted = self.world.desired.and_then(|desired| desired.jobs.get(&tag.app));
+            match wanted {
+                Some(wanted) => wanted.spec.app.as_deref() == Some(app),
+                // A job that was removed from git is known only by the release that it runs in.
+                None => tag.run().zip(releases).is_some_and(|((_, release), releases)| releases.contains_key(release)),
+            }
+        };
+        let tags = self.world.observed.processes.values().map(|process| &process.tag);
+        tags.filter(|tag| tag.role == Role::Job).find(is_its_job).map(|tag| tag.app.as_str())
+    }
+
+    /// Whether the data of any app is being moved.
+    pub fn is_moving_data(&self) -> bool {
+        self.is_moving_data
     }
 
     /// Why heavy work has to wait, if it does.

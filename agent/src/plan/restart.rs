@@ -25,5 +25,5 @@ pub fn plan_restart(world: &World, supply: &mut dyn Supply, name: &str) -> Optio
     let only_restarts = plan.actions.iter().all(|action| matches!(action, Action::Forget(_) | Action::Start { .. }));
     // A stranger on the dead instance's port must be out of the table without delay.
     let port_is_dead = plan.events.iter().all(|event| event.reason != Reason::PortTaken);
-    (stays && only_restarts && port_is_dead).then_some(plan)
+    (stays && only_restarts && port_is_dead && !plan.moves_data).then_some(plan)
 }

@@ -11,7 +11,7 @@ use reconciler_spec::{App, Job, Node};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Certificate, Door, EdgeWish, Files, Issuer, JobRecord, Moment, Probe, ProcessId, Readings, Reason, Record,
+    Certificate, Door, EdgeWish, Files, Issuer, JobRecord, Links, Moment, Probe, ProcessId, Readings, Reason, Record,
     ReleaseId, Reports, Tag, Target,
 };
 
@@ -41,6 +41,12 @@ pub trait Supply {
     fn last_output(&mut self, tag: &Tag) -> String;
     /// Whether a release has a file at this path from its root.
     fn has_file(&mut self, target: &Target, path: &Path) -> bool;
+    /// How a target's release is connected to the shared folder.
+    fn links(&mut self, target: &Target) -> Links;
+    /// Whether the app's shared folder has a file at or below `path` that none of `except` covers.
+    fn has_shared_data(&mut self, app: &str, path: &str, except: &[String]) -> bool;
+    /// Whether a running instance holds an exclusive lock on a file.
+    fn holds_file_lock(&mut self, pid: u32) -> bool;
     fn certificate(&mut self, host: &str, issuer: &Issuer) -> Certificate;
     /// Those of the nodes in earlier waves, or why they are not to be had. The loop wakes when there are new ones.
     fn reports(&mut self) -> Result<Rc<Reports>, String>;
@@ -97,6 +103,8 @@ pub struct Observed {
     pub processes: BTreeMap<ProcessId, Process>,
     /// By app, the releases on disk and whether each is complete.
     pub releases: BTreeMap<String, BTreeMap<ReleaseId, bool>>,
+    /// The apps whose data is partly moved. Nothing of them may run until the move is finished.
+    pub unfinished_moves: BTreeSet<String>,
     /// `None` while some gateway has yet to confirm the latest table.
     pub traffic: Option<Traffic>,
     pub links: BTreeMap<ProcessId, Link>,

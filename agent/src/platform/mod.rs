@@ -8,6 +8,7 @@ mod binary;
 mod environment;
 mod libgit2;
 mod listening;
+mod locks;
 mod packages;
 mod procfs;
 mod resources;
@@ -25,6 +26,7 @@ pub use environment::{
 };
 pub use libgit2::{configure_libgit2, trust_in_libgit2};
 pub use listening::{all_listeners, answers_on, listening_addresses, listens_beyond_loopback};
+pub use locks::session_holds_lock;
 pub use packages::{find_program, install_line};
 pub use procfs::{Environ, Identity, Stat, boot_id, own_process_count, pids, pids_with_inodes, session_of, works_in};
 pub use resources::{

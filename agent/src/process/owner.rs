@@ -104,8 +104,8 @@ impl Ending {
             Self::Exited(status) if finite && status.code() == Some(libc::ENOSPC) => {
                 Exit::Failed(Reason::DiskFull, "the disk is full".to_owned())
             }
-            // Its wrapper was ended, so how far the hook came is not known.
-            Self::Exited(_) if role.is_hook() || *role == Role::Job => Exit::Unseen,
+            // Its wrapper was ended, so how far the task came is not known.
+            Self::Exited(_) if role.is_hook() || role.is_data_task() || *role == Role::Job => Exit::Unseen,
             Self::Exited(status) if finite && status.signal() == Some(libc::SIGKILL) => Exit::Failed(
                 Reason::BuildFailed,
                 format!("the {role} {}, as happens when memory runs out", describe_exit(status)),

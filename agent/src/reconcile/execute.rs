@@ -1,6 +1,7 @@
 //! Carries out a plan: first its intent is stored, then its actions are taken.
 
 use super::Agent;
+use crate::data::DataOrder;
 use crate::model::{Backend, Event, Reason, Record, Role, Tag};
 use crate::plan::{Action, AppPlan, Exit, Plan, ProbeOrder, Process};
 use crate::process::{CommandSource, Launch};
@@ -72,6 +73,7 @@ impl Agent {
             if event.reason == Reason::CheckoutFailed {
                 self.tracker.fetch_all();
             }
+            self.data.note_event(app, event.reason);
             self.memory.report(Some(app), event);
         }
     }
@@ -122,6 +124,11 @@ impl Agent {
                 let launch = self.launcher.hook(&tag, &target);
                 self.spawn(tag, launch);
             }
+            Action::MoveData { tag, task } => {
+                let (paths, app) = (self.paths.clone(), tag.app.clone());
+                let order = DataOrder { outcome: paths.outcome(tag.id), paths, app, task };
+                self.spawn(tag, release::helper("move-data", &order));
+            }
             Action::RunJob { tag, job, run, target } => {
                 let launch = crate::jobs::launch(&self.launcher, &tag, &job, &run, &target, self.revisions.spec_repo());
                 self.spawn(tag, launch);
@@ -157,15 +164,7 @@ impl Agent {
             }
             Action::RetireGateway(tag) => self.gateways.retire(tag.id),
             Action::DeleteRelease { app, release } => {
-                let folder = self.paths.release(&app, &release);
-                let deleted = release::rescue_unlinked(&folder, &self.paths.shared(&app)).and_then(|rescued| {
-                    for path in rescued {
-                        let message =
-                            format!("a file had taken the place of a shared link, and is kept as {}", path.display());
-                        self.memory.report(Some(&app), Event::new(Reason::DataRescued, message));
-                    }
-                    release::withdraw(&folder).and_then(|()| self.trash.discard(&folder))
-                });
+                let deleted = self.delete_release(&app, &release);
                 self.observe_releases_of(&app);
                 return deleted
                     .inspect_err(|error| tracing::warn!(app, %error, "cannot delete release {release}"))

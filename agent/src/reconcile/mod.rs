@@ -1,5 +1,6 @@
 //! The loop: observe, plan, record, execute. It makes no decision of its own.
 
+mod data;
 mod disk;
 mod execute;
 mod front;
@@ -67,6 +68,7 @@ pub struct Agent {
     gateways: Gateways,
     launcher: Launcher,
     inventory: Inventory,
+    data: data::DataWatch,
     certificates: Certificates,
     edge: EdgeKeeper,
     tunnels: Tunnels,
@@ -164,6 +166,7 @@ impl Agent {
         self.timing.plan.observe(instant.elapsed().as_secs_f64());
         let planned = plan.wake_at().map(|moment| instant + moment.since(now));
         let changed = self.execute(plan);
+        self.watch_data();
         self.schedule_weighing();
         let soaked = self.report_to_fleet().map(|moment| instant + moment.since(now));
         self.follow_pushgateway();

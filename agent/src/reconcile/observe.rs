@@ -41,12 +41,14 @@ impl Agent {
             self.observe_releases_of(&app);
             self.flusher.request();
         }
+        self.observe_ended_moves();
         self.gateways.follow(&self.observed.processes);
         (self.observed.links, self.observed.traffic) = (self.gateways.links(), self.gateways.traffic());
         self.observe_front();
         if periodic {
             self.next_survey = Instant::now() + until_next_tick(self.resync);
             self.measure();
+            self.data.request_scan();
             self.gateways.ping();
             self.discard_unused_caches();
         }
@@ -77,6 +79,7 @@ impl Agent {
             Ok(releases) => self.observed.releases = releases,
             Err(error) => tracing::warn!(%error, "cannot list the releases"),
         }
+        self.observe_unfinished_moves();
         // It is read again if a job needs it.
         self.observed.zone = None;
         self.memory.survey();
@@ -93,6 +96,23 @@ impl Agent {
             Ok(releases) if releases.is_empty() => _ = self.observed.releases.remove(app),
             Ok(releases) => _ = self.observed.releases.insert(app.to_owned(), releases),
             Err(error) => tracing::warn!(app, %error, "cannot list the releases"),
+        }
+    }
+
+    /// A move leaves its journal if it is interrupted, and may have a release built again.
+    fn observe_ended_moves(&mut self) {
+        let processes = self.observed.processes.values();
+        let ended = processes.filter(|process| process.tag.role.is_data_task() && process.exit().is_some());
+        for app in ended.map(|process| process.tag.app.clone()).collect::<Vec<_>>() {
+            self.observe_unfinished_moves();
+            self.observe_releases_of(&app);
+        }
+    }
+
+    fn observe_unfinished_moves(&mut self) {
+        match crate::data::unfinished_moves(&self.paths) {
+            Ok(apps) => self.observed.unfinished_moves = apps,
+            Err(error) => tracing::warn!(%error, "cannot look for unfinished moves of data"),
         }
     }
 

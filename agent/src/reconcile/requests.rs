@@ -16,6 +16,7 @@ impl Agent {
         self.tracker.fetch_all();
         self.edge.recheck();
         self.meter.expire();
+        self.data.await_next_scan();
         self.observed.front.deaths.clear();
         self.wake.with_survey();
     }

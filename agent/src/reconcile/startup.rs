@@ -124,6 +124,7 @@ impl Agent {
             next_survey: Instant::now(),
             next_weighing: None,
             inventory: Default::default(),
+            data: Default::default(),
             _lock: lock,
             paths,
             wake,

@@ -36,7 +36,7 @@ impl Agent {
             node: self.revisions.node().to_owned(),
             labels: self.revisions.desired().map(|desired| desired.node.labels.clone()).unwrap_or_default(),
             converged: self.is_converged(),
-            fetching: self.fetching,
+            fetching: self.fetching || self.data.is_awaited(),
             warnings: self.node_warnings(),
             errors: self.revisions.errors().iter().cloned().chain(troubles).collect(),
             agent: AgentStatus {

@@ -10,11 +10,11 @@ use tokio::net::TcpSocket;
 use super::meter::Meter;
 use crate::certs::{self, Certificates};
 use crate::fleet::Fleet;
-use crate::logs;
-use crate::model::{Certificate, Issuer, Moment, ProcessId, Readings, Record, Reports, Tag, Target};
+use crate::model::{Certificate, Issuer, Links, Moment, ProcessId, Readings, Record, Reports, Tag, Target};
 use crate::paths::Paths;
 use crate::plan::{READING_AGE, Supply};
 use crate::secrets::{Mask, Vault};
+use crate::{data, logs, platform};
 
 pub struct NodeSupply<'a> {
     pub paths: &'a Paths,
@@ -63,6 +63,18 @@ impl Supply for NodeSupply<'_> {
 
     fn has_file(&mut self, target: &Target, path: &Path) -> bool {
         self.paths.release(&target.spec.name, &target.release).join(path).is_file()
+    }
+
+    fn links(&mut self, target: &Target) -> Links {
+        data::links_of(self.paths, target)
+    }
+
+    fn has_shared_data(&mut self, app: &str, path: &str, except: &[String]) -> bool {
+        data::has_files(&self.paths.shared(app), path, except)
+    }
+
+    fn holds_file_lock(&mut self, pid: u32) -> bool {
+        platform::session_holds_lock(pid)
     }
 
     fn certificate(&mut self, host: &str, issuer: &Issuer) -> Certificate {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use serde_json::json;
 
-use super::lasting::place_in;
+use crate::data::place_in;
 use crate::files::{self, copy_whole};
 use crate::model::digest;
 

@@ -33,8 +33,14 @@ pub fn mark_complete(folder: &Path, needed: &Path) -> io::Result<()> {
     std::os::unix::fs::symlink(release.join(needed), mark(folder, &for_this_boot()))
 }
 
-/// Removes the marks of a release, which must come before anything in its folder is touched.
+/// Has a release count as incomplete, so that it is built again. The notes beside it stay.
+pub fn unmark(folder: &Path) -> io::Result<()> {
+    [&for_this_boot(), DURABLE].iter().try_for_each(|kind| files::remove_tree(&mark(folder, kind)))
+}
+
+/// Removes the marks and the notes of a release, which must come before anything in its folder is touched.
 pub fn withdraw(folder: &Path) -> io::Result<()> {
+    unmark(folder)?;
     let (Some(parent), Some(release)) = (folder.parent(), folder.file_name()) else { return Ok(()) };
     let is_mark = |name: &String| name.split_once('.').is_some_and(|(marked, _)| release == marked);
     files::names_in(parent)?.into_iter().filter(is_mark).try_for_each(|name| files::remove_tree(&parent.join(name)))

@@ -13,9 +13,7 @@ use rustix::fs::Access;
 use serde::Serialize;
 
 use super::hook::HookOrder;
-use super::lasting;
 use super::prepare::PrepareOrder;
-use crate::files;
 use crate::git::{self, Remote};
 use crate::model::{Tag, Target};
 use crate::paths::Paths;
@@ -23,6 +21,7 @@ use crate::platform::{self, Account};
 use crate::process::runner::Step;
 use crate::process::{Environment, Launch, missing_tool, user_command};
 use crate::secrets::{Mask, Vault};
+use crate::{data, files};
 
 #[derive(Clone)]
 pub struct Launcher {
@@ -65,10 +64,9 @@ impl Launcher {
             cache: self.git_cache(target, spec_repo),
             build: target.recipe.build.as_ref().map(build).transpose()?,
             account: account(target)?,
-            live: live.filter(|live| live.release != target.release).map(|live| lasting::Live {
-                workdir: self.paths.release(&spec.name, &live.release).join(live.workdir()),
-                shared: live.spec.shared.clone(),
-            }),
+            live_workdir: live
+                .filter(|live| live.release != target.release)
+                .map(|live| self.paths.release(&spec.name, &live.release).join(live.workdir())),
         };
         // If it fails, the helper does too, and reports that in the usual way.
         if target.is_empty_release() && job.prepare().is_ok() {
@@ -92,6 +90,7 @@ impl Launcher {
             &HookOrder {
                 role: tag.role.clone(),
                 step,
+                release: self.paths.release(&target.spec.name, &target.release),
                 outcome: self.paths.outcome(tag.id),
                 registry: self.paths.processes(),
             },
@@ -112,12 +111,12 @@ impl Launcher {
         let defaults = [("HOST".into(), "127.0.0.1".into())].into_iter().chain(as_environment(&target.recipe.env));
         let setting = self.setting(target, defaults.collect(), self.vault.variables(target)?)?;
         // Someone may have deleted them. If they cannot be made, the app may still do without.
-        let data = self.paths.shared(&target.spec.name);
-        if !data.exists() && files::create_closed(&data).is_ok() {
-            setting.account.iter().for_each(|account| _ = super::ownership::hand_over(&data, account));
+        let shared = self.paths.shared(&target.spec.name);
+        if !shared.exists() && files::create_closed(&shared).is_ok() {
+            setting.account.iter().for_each(|account| _ = super::ownership::hand_over(&shared, account));
         }
         let _ = platform::with_rights_of(setting.account.as_ref(), || {
-            lasting::create_shared_dirs(&target.spec.shared, &data)
+            data::create_shared_dirs(&target.spec.shared, &shared)
         });
         Ok(setting)
     }

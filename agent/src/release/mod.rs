@@ -4,7 +4,6 @@ mod carried;
 mod flusher;
 mod hook;
 mod inventory;
-mod lasting;
 mod launcher;
 mod ownership;
 mod prepare;
@@ -12,8 +11,7 @@ mod trash;
 
 pub use flusher::Flusher;
 pub use hook::serve_hook;
-pub use inventory::{Inventory, releases_of, withdraw};
-pub use lasting::rescue_unlinked;
+pub use inventory::{Inventory, releases_of, unmark, withdraw};
 pub use launcher::{Launcher, helper};
 pub use ownership::{hand_over, open_the_way};
 pub use prepare::serve_prepare;

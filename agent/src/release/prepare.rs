@@ -11,13 +11,13 @@ use anyhow::Context;
 use rustix::fs::FlockOperation;
 use serde::{Deserialize, Serialize};
 
-use super::{carried, inventory, lasting, ownership};
+use super::{carried, inventory, ownership};
 use crate::model::{Reason, Target};
 use crate::paths::Paths;
 use crate::plan::Exit;
 use crate::platform::{self, Account};
 use crate::process::runner::{self, Mishap, Step, say};
-use crate::{files, git};
+use crate::{data, files, git};
 
 /// Below this, a failed build is put down to the disk, whatever its tools made of it.
 const NEARLY_FULL: u64 = 1 << 20;
@@ -31,7 +31,8 @@ pub struct PrepareOrder {
     pub cache: Option<PathBuf>,
     pub build: Option<Step>,
     pub account: Option<Account>,
-    pub live: Option<lasting::Live>,
+    /// The working folder of the release that serves meanwhile.
+    pub live_workdir: Option<PathBuf>,
 }
 
 type Failure = (Reason, String);
@@ -41,7 +42,10 @@ pub fn serve_prepare() -> anyhow::Result<ExitCode> {
     let Err((mut reason, mut message)) = order.prepare() else { return Ok(ExitCode::SUCCESS) };
     if reason == Reason::DiskFull || files::free_space(&order.folder()).is_some_and(|free| free < NEARLY_FULL) {
         (reason, message) = (Reason::DiskFull, format!("the disk is full: {message}"));
-        let _ = files::remove_tree(&order.folder());
+        // The release that served before is still in that folder if its data could not be moved aside.
+        if data::Baseline::of(&order.folder(), None).is_none() {
+            let _ = files::remove_tree(&order.folder());
+        }
     }
     Ok(runner::record(&order.outcome, &Exit::Failed(reason, message)))
 }
@@ -60,6 +64,8 @@ impl PrepareOrder {
     }
 
     pub fn prepare(&self) -> Result<(), Failure> {
+        let extra_links = data::LinkNote::of(&self.folder());
+        self.clear_folder(&extra_links).map_err(io_failure)?;
         self.check_out().map_err(io_failure)?;
         self.target.recipe.describe().iter().for_each(|line| say(format_args!("{line}")));
         self.hand_over().map_err(|error| {
@@ -70,18 +76,7 @@ impl PrepareOrder {
         })?;
         self.build.as_ref().map(|step| self.build(step)).transpose()?;
         // After the build, which may empty any folder and must not reach the live data when it does.
-        let link = || {
-            lasting::link_shared(
-                &self.target.spec.shared,
-                &self.paths.shared(self.app()),
-                &self.workdir(),
-                self.live.as_ref(),
-            )
-        };
-        platform::with_rights_of(self.account.as_ref(), link).map_err(io_failure)?;
-        lasting::note_links(&self.target.spec.shared, &self.folder(), self.target.workdir())
-            .context("cannot note the links")
-            .map_err(io_failure)?;
+        self.link_data(&extra_links).map_err(io_failure)?;
         self.check_served_folder()?;
         let served =
             self.target.workdir().join(self.target.recipe.static_files.as_ref().map_or("", |files| &files.dir));
@@ -90,14 +85,35 @@ impl PrepareOrder {
             .map_err(io_failure)
     }
 
-    fn check_out(&self) -> anyhow::Result<()> {
+    /// A release that is built again may have served before, and so hold data and have links beyond its spec's.
+    fn clear_folder(&self, extra_links: &data::LinkNote) -> anyhow::Result<()> {
         let folder = self.folder();
+        let discard = &self.target.spec.shared.discard;
+        let rescued =
+            data::rescue_written(&self.paths, self.app(), &self.target.release, Some(&self.target), Some(discard));
+        if let Some(id) = rescued.context("cannot move aside what the app has written into the release")? {
+            say(format_args!("what the app had written into this release is kept as {id}"));
+        }
         inventory::withdraw(&folder)?;
         files::remove_tree(&folder).context("cannot clear the release's folder")?;
         files::create_closed(&folder).context("cannot create the release's folder")?;
+        extra_links.write(&folder).context("cannot note the links")
+    }
+
+    fn link_data(&self, extra_links: &data::LinkNote) -> anyhow::Result<()> {
+        let shared = &self.target.spec.shared;
+        platform::with_rights_of(self.account.as_ref(), || {
+            data::link_shared(shared, &self.paths.shared(self.app()), &self.workdir(), self.live_workdir.as_deref())
+        })?;
+        data::note_links(shared, &self.folder(), self.target.workdir()).context("cannot note the links")?;
+        data::record_baseline(&self.folder(), &self.target).context("cannot note the release's files")?;
+        data::link_again(&self.paths, &self.target, extra_links)
+    }
+
+    fn check_out(&self) -> anyhow::Result<()> {
         let (Some(cache), Some(tree)) = (&self.cache, &self.target.origin.tree) else { return Ok(()) };
         say(format_args!("checking out commit {:.7}", self.target.origin.commit));
-        git::check_out(cache, tree, &folder)
+        git::check_out(cache, tree, &self.folder())
     }
 
     fn hand_over(&self) -> anyhow::Result<()> {

@@ -135,8 +135,26 @@ fn check_combinations(keys: &Mapping, app: &App) {
 fn shared(field: &Field) -> Option<Shared> {
     field.mapping(|keys| {
         let dirs = keys.get("dirs").map(|field| field.paths(&[])).unwrap_or_default();
-        Some(Shared { files: keys.get("files").map(|field| field.paths(&dirs)).unwrap_or_default(), dirs })
+        let files = keys.get("files").map(|field| field.paths(&dirs)).unwrap_or_default();
+        let kept = [dirs.as_slice(), files.as_slice()].concat();
+        let discard = keys.get("discard").map(|field| discarded(&field, &kept)).unwrap_or_default();
+        Some(Shared { dirs, files, discard })
     })
+}
+
+/// A discarded folder may hold a shared path, but nothing inside a shared path can be discarded.
+fn discarded(field: &Field, kept: &[String]) -> Vec<String> {
+    let parse = |text: &str| {
+        let path = names::inner_path(text)?;
+        if path.is_empty() {
+            return Err("name a path inside the working folder, or `'*'` for all of it".to_owned());
+        }
+        match kept.iter().find(|kept| std::path::Path::new(&path).starts_with(kept)) {
+            Some(kept) => Err(format!("`{path}` is kept, as `{kept}` is shared")),
+            None => Ok(path),
+        }
+    };
+    field.items().iter().filter_map(|item| item.parse(parse)).collect()
 }
 
 fn hooks(field: &Field) -> Option<Hooks> {

@@ -19,6 +19,7 @@ pub fn keys() -> Vec<Key> {
     let shared = mapping([
         ("dirs", "Folders that outlive releases.", one_or_more(text())),
         ("files", "Files that outlive releases.", one_or_more(text())),
+        ("discard", "What the app writes at these paths may be deleted with its release.", one_or_more(text())),
     ]);
     let hooks = mapping([
         ("before", "Runs before a new release starts. If it fails, so does the deploy.", command()),

@@ -215,17 +215,28 @@ impl Doctor {
                         "reconciler service install --http 0.0.0.0:{}",
                         if self.is_system_service() { 80 } else { 8080 }
                     )
-                } else {
+                } else if warning.contains("bypasses its route") {
                     format!(
                         "reconciler exec {name} -- grep -rn listen . --exclude-dir=node_modules   # and pass it $HOST"
                     )
+                } else {
+                    remedy_in(warning)
                 };
                 self.warn("apps", format!("{name}: {warning}"), fix);
             }
         }
         self.otherwise("apps", "none has failed");
+        for warning in &status.warnings {
+            self.warn("node", warning, remedy_in(warning));
+        }
         self.status = Some(status);
     }
+}
+
+/// Returns the command that a warning quotes. One that quotes none says itself what is to be changed.
+fn remedy_in(warning: &str) -> String {
+    let command = warning.split('`').skip(1).step_by(2).find(|quoted| quoted.starts_with("reconciler "));
+    command.unwrap_or("reconciler sync --wait   # once that is changed").to_owned()
 }
 
 fn is_of_front(error: &str) -> bool {

@@ -17,6 +17,11 @@ impl Planner<'_, '_> {
             self.set_starting(false);
             return;
         }
+        if let Some(data_move) = &self.data_move {
+            self.attempt_wait = Some(data_move.wait.clone());
+            self.set_starting(false);
+            return;
+        }
         if self.candidate().is_none() {
             if let Some(page) = self.missing_page(&target) {
                 return self.fail_attempt_until_asked(

@@ -18,6 +18,13 @@ impl Planner<'_, '_> {
         if self.pass.world.halting {
             return unsettled(State::Stopped, (Reason::ShuttingDown, "the node is going down".to_owned()));
         }
+        // A move for a deploy shows as what holds up that deploy.
+        if let Some(data_move) = &self.data_move
+            && (self.record.attempt.is_none() && self.record.failure.is_none() || self.record.data_request.is_some())
+        {
+            let is_stuck = data_move.wait.0 == Reason::DataMoveFailed;
+            return unsettled(if is_stuck { State::Degraded } else { State::Starting }, data_move.wait.clone());
+        }
         if self.is_being_restored() {
             return unsettled(State::Stopped, (Reason::Restoring, "its data is being restored".to_owned()));
         }
@@ -54,7 +61,7 @@ impl Planner<'_, '_> {
             let wait = self.attempt_wait.take().unwrap_or_else(|| self.awaited_start(&target));
             let state = match wait.0 {
                 Reason::Building => State::Building,
-                Reason::RunningHook | Reason::Starting | Reason::Draining => State::Starting,
+                Reason::RunningHook | Reason::Starting | Reason::Draining | Reason::MovingData => State::Starting,
                 _ => State::Pending,
             };
             return unsettled(state, wait);

@@ -39,7 +39,9 @@ impl<'a> Planner<'_, 'a> {
         // The traffic is known once the gateway routes to the deployment.
         if let Some(number) = self.record.hooks.after_due.filter(|_| self.pass.world.observed.traffic.is_some()) {
             match self.active().filter(|_| self.record.active == Some(number)) {
-                Some(target) if !self.is_down() && self.has_release(&target) => self.run_hook(Role::After, &target),
+                Some(target) if !self.is_down() && self.has_release(&target) && !self.is_data_in_motion() => {
+                    self.run_hook(Role::After, &target)
+                }
                 Some(_) => {}
                 None => self.record.hooks.after_due = None,
             }

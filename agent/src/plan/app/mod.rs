@@ -3,8 +3,10 @@
 mod attempt;
 pub(super) mod backoff;
 mod condition;
+mod data;
 mod goal;
 mod hooks;
+mod locks;
 mod pruning;
 mod releases;
 mod retiring;
@@ -38,6 +40,7 @@ pub fn plan(pass: &mut Pass, name: &str) -> AppPlan {
         attempt_wait: None,
         repair_wait: None,
         wave_wait: None,
+        data_move: None,
     };
     planner.track_instances();
     planner.interrupt_hook_when_down();
@@ -45,10 +48,13 @@ pub fn plan(pass: &mut Pass, name: &str) -> AppPlan {
     planner.track_hooks();
     planner.sleep_or_wake();
     planner.prepare_releases();
+    planner.move_data();
     planner.advance_attempt();
     planner.retire_instances();
     planner.start_instances();
-    planner.prune();
+    if !planner.is_any_data_moving() {
+        planner.prune();
+    }
     planner.finish()
 }
 
@@ -69,6 +75,8 @@ struct Planner<'pass, 'a> {
     repair_wait: Option<Wait>,
     /// What keeps a new deployment from being attempted.
     wave_wait: Option<Wait>,
+    /// Set while its data is being moved, or is about to be.
+    data_move: Option<data::DataMove>,
 }
 
 type Wait = (Reason, String);
@@ -79,7 +87,8 @@ impl<'a> Planner<'_, 'a> {
         let (probes, backend) = (self.probes(), self.backend());
         let longer_hold = self.longer_hold(&backend);
         // An app is forgotten only once its removal has been observed.
-        let gone = self.removed && self.processes.is_empty() && self.releases_on_disk().next().is_none();
+        let is_idle = self.processes.is_empty() && self.data_move.is_none();
+        let gone = self.removed && is_idle && self.releases_on_disk().next().is_none();
         if gone && self.pass.world.records.contains_key(self.name) {
             self.events.push(Event::new(Reason::Removed, "removed; its data is kept until `purge`"));
         }
@@ -92,7 +101,7 @@ impl<'a> Planner<'_, 'a> {
             backend,
             longer_hold,
             condition,
-            moves_data: false,
+            moves_data: self.data_move.is_some(),
             wake_at: self.wake_at,
         }
     }

@@ -36,8 +36,13 @@ impl Planner<'_, '_> {
         if self.is_down() {
             return Lineup::default();
         }
+        if self.is_paused() {
+            return Lineup { exclusive: true, ..Lineup::default() };
+        }
         let (active, candidate) = (self.active().filter(|_| !self.record.asleep), self.candidate());
-        let exclusive = candidate.as_ref().is_some_and(|candidate| candidate.spec.strategy == Strategy::Restart);
+        let moved_data = self.record.attempt.as_ref().is_some_and(|attempt| attempt.exclusive);
+        let exclusive =
+            candidate.as_ref().is_some_and(|candidate| moved_data || candidate.spec.strategy == Strategy::Restart);
         // In a swap the old workers go last, so that a web process that fails never disturbs them.
         let web_was_ready = self.record.attempt.as_ref().is_some_and(|attempt| attempt.web_was_ready);
         let workers = if exclusive || web_was_ready { candidate.clone() } else { active.clone() };
@@ -130,7 +135,7 @@ impl Planner<'_, '_> {
 
     /// An instance that must be gone before this slot is filled.
     fn predecessor(&self, target: &Target, slot: &Slot, lineup: &Lineup) -> Option<&Instance> {
-        if can_overlap(target, &slot.role) {
+        if can_overlap(target, &slot.role) && !lineup.exclusive {
             return None;
         }
         self.record.instances.iter().find(|old| {

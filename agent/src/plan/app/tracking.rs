@@ -164,6 +164,7 @@ impl Planner<'_, '_> {
         let message = self.with_output(format!("{} {}", tag.role, fault.what), tag);
         if !self.is_active(tag) {
             if at_fault {
+                let message = self.with_lock_advice(message, tag);
                 self.fail_attempt(fault.reason, message);
             }
             return;

@@ -30,6 +30,9 @@ pub struct Node {
     /// What the gateway says of apps that may sleep.
     pub idle: BTreeSet<String>,
     pub awaited: BTreeSet<String>,
+    /// By release.
+    pub extra_links: BTreeMap<String, ExtraLinks>,
+    data_tasks: BTreeMap<ProcessId, DataTask>,
     targets: BTreeMap<ProcessId, Arc<Target>>,
     probes: Vec<ProbeOrder>,
     /// The table that the agent last sent, and the one that the gateway routes by.
@@ -70,6 +73,19 @@ impl Supply for Node {
 
     fn has_file(&mut self, _: &Target, _: &std::path::Path) -> bool {
         true
+    }
+
+    fn links(&mut self, target: &Target) -> Links {
+        let ExtraLinks { whole, merged } = self.extra_links.get(&target.release).cloned().unwrap_or_default();
+        Links { linked: outermost([shared_paths(&target.spec.shared), whole].concat()), replaced: Vec::new(), merged }
+    }
+
+    fn has_shared_data(&mut self, _: &str, _: &str, _: &[String]) -> bool {
+        true
+    }
+
+    fn holds_file_lock(&mut self, _: u32) -> bool {
+        false
     }
 
     fn certificate(&mut self, host: &str, _: &Issuer) -> Certificate {
@@ -197,6 +213,7 @@ impl Node {
                     Some(&true),
                     "an unbuilt release starts"
                 );
+                assert!(!self.observed.unfinished_moves.contains(&tag.app), "{tag} starts on half its data");
                 assert!(tag.port.is_none_or(|port| self.is_port_free(port)), "a port is given twice");
                 let fixed = tag.port.filter(|_| target.spec.fixed_port().is_some() && !target.spec.routes.is_empty());
                 assert!(
@@ -230,6 +247,15 @@ impl Node {
                 assert!(tag.role == Role::After || !self.alive().any(is_rival), "two before-hooks at once");
                 self.spawn(tag, Some(target));
             }
+            Action::MoveData { tag, task } => {
+                if tag.role == Role::MoveData {
+                    let is_user = |other: &Process| other.tag.app == tag.app && !other.tag.role.prepares_release();
+                    assert!(!self.alive().any(is_user), "data is moved while the app runs");
+                    self.observed.unfinished_moves.insert(tag.app.clone());
+                }
+                self.data_tasks.insert(tag.id, task);
+                self.spawn(tag, None);
+            }
             Action::StartGateway(tag) => self.spawn(tag, None),
             Action::Stop { tag, .. } => {
                 assert!(!self.is_routed(&tag), "{tag} is stopped while it gets requests");
@@ -243,11 +269,8 @@ impl Node {
             Action::Thaw(tag) => self.observed.processes.get_mut(&tag.id).unwrap().frozen = false,
             Action::Forget(tag) => assert!(self.observed.processes.remove(&tag.id).unwrap().exit().is_some()),
             Action::DeleteRelease { app, release } => {
-                assert!(
-                    !self
-                        .alive()
-                        .any(|process| process.tag.app == app && self.targets[&process.tag.id].release == release)
-                );
+                assert!(!self.alive().any(|process| process.tag.app == app
+                    && self.targets.get(&process.tag.id).is_none_or(|target| target.release == release)));
                 assert!(!served(&self.routing).contains(&(app.clone(), release.clone())), "served files are deleted");
                 self.delete_release(&app, &release);
             }
@@ -282,6 +305,11 @@ impl Node {
     /// Lets one process do what it does next: finish, answer a probe, or die.
     pub fn advance(&mut self, id: ProcessId) {
         let Process { tag, life, .. } = self.observed.processes[&id].clone();
+        if life == Life::Running
+            && let Some(task) = self.data_tasks.remove(&id)
+        {
+            return self.finish_data_task(&tag, task);
+        }
         let Some(target) = self.targets.get(&id).cloned() else {
             return if life == Life::Ending {
                 self.end(id, Exit::Unseen)
@@ -319,6 +347,19 @@ impl Node {
                 self.observed.processes.get_mut(&id).unwrap().health = health;
             }
         }
+    }
+
+    fn finish_data_task(&mut self, tag: &Tag, task: DataTask) {
+        if let DataTask::Relink { live, next, links } = task {
+            if let Some((live, paths)) = live {
+                self.extra_links.entry(live.release.clone()).or_default().whole.extend(paths);
+            }
+            let noted = self.extra_links.entry(next.release.clone()).or_default();
+            noted.whole.extend(links.whole);
+            noted.merged.extend(links.merged);
+        }
+        self.observed.unfinished_moves.remove(&tag.app);
+        self.end(tag.id, Exit::Done);
     }
 
     /// What a new agent does not know.
