@@ -204,7 +204,7 @@ pub struct Release {
 impl Release {
     /// Newest first.
     pub fn list(record: &Record) -> Vec<Self> {
-        let listed = record.history.iter().rev().map(|Deployment { number, time, target, failed }| Self {
+        let listed = record.history.iter().rev().map(|Deployment { number, time, target, failed, .. }| Self {
             deployment: *number,
             release: target.release.clone(),
             commit: target.origin.commit.clone(),

@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -54,6 +55,8 @@ pub struct HttpCheck {
     pub host: Option<String>,
     /// The statuses that pass. Empty: any from 200 to 399.
     pub status: Vec<u16>,
+    /// By name in lower case. An empty value removes the header.
+    pub headers: BTreeMap<String, String>,
 }
 
 impl HttpCheck {

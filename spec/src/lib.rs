@@ -12,6 +12,7 @@ mod contact;
 #[doc(hidden)]
 pub mod edit;
 mod front;
+mod guard_keys;
 mod health;
 mod job;
 pub mod limits;

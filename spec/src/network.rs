@@ -26,6 +26,20 @@ impl Network {
         Self::around(address, self.bits) == *self
     }
 
+    /// The addresses that are in both. Two ranges either lie one within the other, or share no address.
+    #[doc(hidden)]
+    pub fn intersection(self, other: Self) -> Option<Self> {
+        let (larger, smaller) = if self.bits <= other.bits { (self, other) } else { (other, self) };
+        (larger.first.is_ipv4() == smaller.first.is_ipv4() && larger.contains(smaller.first)).then_some(smaller)
+    }
+
+    /// Returns the range that a text such as `192.168.1.5/2` stands for, if its address is not that range's first.
+    pub(crate) fn with_host_bits(text: &str) -> Option<String> {
+        let address: IpAddr = text.split_once('/')?.0.parse().ok()?;
+        let Self { first, bits } = Self::parse(text).ok()?;
+        (first != address).then(|| format!("{first}/{bits}"))
+    }
+
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let parse = || {
             let (address, bits) = text.split_once('/').map_or((text, None), |(address, bits)| (address, Some(bits)));

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::guard_keys::GuardKeys;
 use crate::{App, Job, Node, Place, Secret};
 
 /// A node matches by its name, or by having all the labels.
@@ -86,6 +87,7 @@ pub struct DeclaredNode {
 pub struct Declared {
     pub placements: Vec<Placement>,
     pub nodes: Vec<DeclaredNode>,
+    pub guard_keys: GuardKeys,
     /// Some document could not be read, so a name that seems to be missing may be in it.
     pub incomplete: bool,
 }

@@ -161,6 +161,18 @@ impl Revision {
         placed.flat_map(|variant| &variant.secrets).chain(own.flat_map(|found| &found.secrets)).collect()
     }
 
+    /// What is valid and probably a mistake, each with the name of the app or job that it is about.
+    #[doc(hidden)]
+    pub fn warnings(&self) -> Vec<(String, Problem)> {
+        self.declared.guard_keys.warnings()
+    }
+
+    /// The guards that this revision leaves with no value, where the one in force has entries under them.
+    #[doc(hidden)]
+    pub fn guards_emptied_since(&self, in_force: &Self) -> Vec<Problem> {
+        self.declared.guard_keys.emptied_since(&in_force.declared.guard_keys)
+    }
+
     /// The names under `nodes` and `waves` that no Node document has.
     #[doc(hidden)]
     pub fn undeclared_nodes(&self) -> Vec<&String> {

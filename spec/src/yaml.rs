@@ -49,6 +49,13 @@ impl Value {
         }
     }
 
+    pub fn text(&self) -> Option<&str> {
+        match &self.kind {
+            Kind::Scalar { text, .. } => Some(text),
+            _ => None,
+        }
+    }
+
     pub fn as_flag(&self) -> Option<bool> {
         match self.plain()?.to_ascii_lowercase().as_str() {
             "true" | "yes" | "on" => Some(true),

@@ -20,7 +20,7 @@ use crate::model::{ProcessId, Reason, Record, State};
 use crate::paths::Paths;
 use crate::plan::{self, AppPlan, Desired, Front, Life, Observed, Process, World};
 use crate::reconcile::{self, NodeSupply, Placed};
-use crate::report::Change;
+use crate::report::{Change, Error};
 use crate::secrets::{Mask, Vault};
 use crate::store::{Clock, Store};
 use crate::{changes, data, process, release};
@@ -66,8 +66,14 @@ pub async fn run(config: &Config, PlanOptions { options, node }: &PlanOptions) -
     stranger_warning(&revision, &node).inspect(|warning| output::complain(&format!("warning: {warning}")));
     // Neither this node's state nor its keys say anything of another.
     let paths = if node == own { config.paths()? } else { Paths::new(config.paths()?.root().join("elsewhere")) };
-    let desired = resolve(&revision.on(&node), (&node, node == own), config, &options.dir).await?;
     let stored = Store::open_read_only(&paths.database())?.map(|store| store.load()).transpose()?.unwrap_or_default();
+    let in_force = stored.revision.as_ref().and_then(|stored| Revision::read(&stored.files).ok());
+    let emptied = in_force.map(|in_force| revision.guards_emptied_since(&in_force)).unwrap_or_default();
+    if !emptied.is_empty() {
+        validate::print_errors(&emptied.iter().map(Error::from).collect::<Vec<_>>(), options.json)?;
+        return Ok(ExitCode::FAILURE);
+    }
+    let desired = resolve(&revision.on(&node), (&node, node == own), config, &options.dir).await?;
     // Which hosts get a certificate depends on a flag that only a running agent knows for sure.
     let https = match Client::new(&paths).next_status().await {
         Ok(status) => status.gateway.https.and_then(|address| address.parse().ok()),

@@ -70,13 +70,17 @@ pub fn judge(files: anyhow::Result<Vec<SpecFile>>, as_json: bool) -> anyhow::Res
         Ok(Err(problems)) => problems.iter().map(Error::from).collect(),
         Err(error) => vec![Error::plain(format!("{error:#}"))],
     };
-    if as_json {
-        output::json(&json!({"valid": false, "errors": errors}))?;
-    } else {
-        errors.iter().for_each(|error| output::complain(&format!("error: {}\n", error.rendered)));
-        output::complain(&format!("Not valid: {}.", output::count(errors.len(), "problem")));
-    }
+    print_errors(&errors, as_json)?;
     Ok(None)
+}
+
+pub fn print_errors(errors: &[Error], as_json: bool) -> anyhow::Result<()> {
+    if as_json {
+        return output::json(&json!({"valid": false, "errors": errors}));
+    }
+    errors.iter().for_each(|error| output::complain(&format!("error: {}\n", error.rendered)));
+    output::complain(&format!("Not valid: {}.", output::count(errors.len(), "problem")));
+    Ok(())
 }
 
 /// The files are named by their path from `root`.

@@ -161,7 +161,7 @@ impl Step {
         }
     }
 
-    pub(super) fn take(&self, root: &Path) -> anyhow::Result<()> {
+    fn take(&self, root: &Path) -> anyhow::Result<()> {
         match self {
             Self::Move { from, to } | Self::MoveOntoEmpty { from, to } => {
                 let (source, destination) = (root.join(from), root.join(to));
@@ -218,4 +218,74 @@ pub fn move_once(from: &Path, to: &Path) -> io::Result<()> {
         return Err(error);
     }
     files::remove_tree(&leaving)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(path: PathBuf) -> String {
+        fs::read_to_string(path).unwrap()
+    }
+
+    /// The steps of sharing a folder whose place holds an older copy, and of filling an empty one.
+    fn example(root: &Path) -> Vec<Step> {
+        for (file, content) in [("live/a/db", "new"), ("live/b/db", "b"), ("shared/a", "old")] {
+            fs::create_dir_all(root.join(file).parent().unwrap()).unwrap();
+            fs::write(root.join(file), content).unwrap();
+        }
+        fs::create_dir(root.join("shared/b")).unwrap();
+        vec![
+            Step::Move { from: "shared/a".into(), to: "rescued/a".into() },
+            Step::Move { from: "live/a".into(), to: "shared/a".into() },
+            Step::Link { link: "live/a".into(), target: "shared/a".into() },
+            Step::MoveOntoEmpty { from: "live/b".into(), to: "shared/b".into() },
+            Step::Link { link: "live/b".into(), target: "shared/b".into() },
+        ]
+    }
+
+    #[test]
+    fn a_journal_is_finished_from_any_step_and_undone_from_any_step() {
+        for (done, undone) in (0..=5).flat_map(|done| (0..=done + 1).map(move |undone| (done, undone))) {
+            let state = tempfile::tempdir().unwrap();
+            let paths = Paths::new(state.path().canonicalize().unwrap());
+            let root = paths.root();
+            let journal = Journal { steps: example(root), ..Journal::default() };
+            journal.steps[..done].iter().for_each(|step| step.take(root).unwrap());
+            if undone > done {
+                journal.write(&paths, "a").unwrap();
+                Journal::resume(&paths, "a").unwrap();
+                assert!(root.join("live/a").is_symlink() && root.join("live/b").is_symlink());
+                assert_eq!(read(root.join("rescued/a")), "old");
+            } else {
+                let reversed = journal.reversed(&paths, "a", done, &anyhow::anyhow!("no room"));
+                reversed.write(&paths, "a").unwrap();
+                reversed.steps[..undone].iter().for_each(|step| step.take(root).unwrap());
+                assert!(Journal::resume(&paths, "a").unwrap_err().to_string().contains("as it was"));
+                assert!(is_real_folder(&root.join("live/a")) && is_real_folder(&root.join("live/b")));
+                assert_eq!(read(root.join("shared/a")), "old");
+            }
+            assert_eq!([read(root.join("live/a/db")), read(root.join("live/b/db"))], ["new", "b"]);
+            assert_eq!(unfinished_moves(&paths).unwrap().len(), 0);
+        }
+    }
+
+    #[test]
+    fn a_copy_to_another_disk_is_finished_from_each_of_its_stages() {
+        for (copied, is_partly_deleted) in [(false, false), (true, false), (true, true)] {
+            let folder = tempfile::tempdir().unwrap();
+            let (from, to) = (folder.path().join("from"), folder.path().join("to"));
+            fs::create_dir(leaving(&from)).unwrap();
+            fs::write(leaving(&from).join("db"), "rows").unwrap();
+            fs::write(to.with_added_extension("reconciler-copy"), "half").unwrap();
+            if copied {
+                files::copy_durably(&leaving(&from), &to).unwrap();
+            }
+            if is_partly_deleted {
+                fs::remove_file(leaving(&from).join("db")).unwrap();
+            }
+            move_once(&from, &to).unwrap();
+            assert_eq!((read(to.join("db")).as_str(), files::names_in(folder.path()).unwrap().len()), ("rows", 1));
+        }
+    }
 }

@@ -38,7 +38,12 @@ pub fn rescue_written(
         platform::with_rights_of(owner.as_ref(), || {
             for file in written.files.keys() {
                 let name = file.strip_prefix(baseline.workdir()).map_or(Path::new(OUTSIDE).join(file), Path::to_owned);
-                move_once(&folder.join(file), &staged.join(name))?;
+                let mut kept = staged.join(name);
+                // The release may have run again since an interrupted rescue, and the app have written the file anew.
+                while tree::exists(&kept) {
+                    kept.add_extension("newer");
+                }
+                move_once(&folder.join(file), &kept)?;
             }
             io::Result::Ok(())
         })?;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use reconciler_spec::{Node, Place, Revision, Secret};
+use reconciler_spec::{Node, Place, Problem, Revision, Secret};
 
 use crate::report::Error;
 use crate::secrets::Readers;
@@ -64,7 +64,18 @@ pub fn check(revision: &Revision) -> (Vec<Error>, BTreeSet<String>) {
         let empty = rollout.earlier.iter().position(Vec::is_empty);
         warnings.extend(empty.map(|index| format!("{app}: wave {} has no node, so it never passes", index + 1)));
     }
+    warnings.extend(revision.warnings().iter().map(|(_, problem)| one_line(problem)));
     (errors, warnings)
+}
+
+/// Returns the warnings about the specs that one node has. `revision` is that node's share.
+pub fn spec_warnings(revision: &Revision) -> Vec<String> {
+    let is_here = |name: &String| revision.apps.contains_key(name) || revision.jobs.contains_key(name);
+    revision.warnings().iter().filter(|(name, _)| is_here(name)).map(|(_, problem)| one_line(problem)).collect()
+}
+
+fn one_line(problem: &Problem) -> String {
+    format!("{}: {}", problem.place, Error::from(problem).message)
 }
 
 /// For a node whose name is probably a mistake.

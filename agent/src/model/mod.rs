@@ -26,7 +26,7 @@ pub use fleet::{AppReport, NodeReport, Reports};
 pub use front::{Certificate, EdgeSite, EdgeTls, EdgeWish, Held, Issuer, Setback, TunnelWish, loopback_for};
 pub use job::{Cause, Due, End, JobRecord, Run, Work, backup_key, backup_of, is_job_key, job_key, job_of};
 pub use moment::{Moment, doubling, human_duration, human_size};
-pub use probe::{Probe, ProbeCheck};
+pub use probe::{HttpProbe, Probe, ProbeCheck};
 pub use readings::{Battery, Readings};
 pub use reason::{Condition, Event, Reason, State, Tally};
 pub use record::{Attempt, Crashes, Deployment, Failure, Instance, Phase, Pin, Probation, Record};

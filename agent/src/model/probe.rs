@@ -1,10 +1,10 @@
+//! A health check of one instance, with everything filled in.
+
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use reconciler_spec::{Check, Command, HttpCheck};
+use reconciler_spec::{Command, HttpCheck};
 
-use super::{Tag, Target};
-
-/// A health check of one instance, with everything filled in.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Probe {
     pub check: ProbeCheck,
@@ -15,26 +15,17 @@ pub struct Probe {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ProbeCheck {
     Connect { port: u16 },
-    Http { port: u16, host: String, path: String, expects: HttpCheck },
+    Http(HttpProbe),
     Run(Command),
 }
 
-impl Probe {
-    /// `None` where there is nothing to ask, and staying alive is the check.
-    pub fn new(tag: &Tag, target: &Target, domain: &str) -> Option<Self> {
-        let health = &target.spec.health;
-        let check = match &health.check {
-            _ if !tag.role.is_web() => return None,
-            Some(Check::Run(command)) => ProbeCheck::Run(command.clone()),
-            Some(Check::Http(http)) => {
-                let port = tag.port?;
-                // Frameworks refuse hosts that they don't know, so ask as the route's clients do.
-                let routed = || target.spec.routes.first().map(|route| route.full_host(domain));
-                let host = http.host.clone().or_else(routed).unwrap_or_else(|| format!("127.0.0.1:{port}"));
-                ProbeCheck::Http { port, host, path: http.path.clone(), expects: http.clone() }
-            }
-            _ => ProbeCheck::Connect { port: tag.port? },
-        };
-        Some(Self { check, interval: health.interval, timeout: health.timeout })
-    }
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HttpProbe {
+    pub port: u16,
+    pub check: HttpCheck,
+    /// By name in lower case, `host` included.
+    pub headers: BTreeMap<String, String>,
+    /// The headers that an earlier version sent, for a deployment of that version. If the probe fails, it is repeated
+    /// with these, so that an upgrade does not take down an app that was running.
+    pub fallback_headers: Option<BTreeMap<String, String>>,
 }

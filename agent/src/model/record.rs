@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use reconciler_spec::Stop;
+use reconciler_spec::{Route, Stop};
 use serde::{Deserialize, Serialize};
 
 use super::{DataRequest, Moment, MoveFailure, ProcessId, Reason, ReleaseId, Tag, Target};
@@ -37,6 +37,9 @@ pub struct Record {
     pub hooks: HookRuns,
     /// Since when a new deployment has waited for earlier waves.
     pub gated_since: Option<Timestamp>,
+    /// The guarded routes of each commit since git's deployment last served, that one included. The oldest is first.
+    /// Their guards stay in force whichever deployment serves.
+    pub guarded_routes: Vec<Vec<Route>>,
     /// A `data move` or `data remove` that has yet to be carried out.
     pub data_request: Option<DataRequest>,
     pub move_failure: Option<MoveFailure>,
@@ -69,6 +72,13 @@ impl Record {
     pub fn active_target(&self) -> Option<&Arc<Target>> {
         Some(&self.deployment(self.active?)?.target)
     }
+
+    /// Returns the target whose release has the app's newest data. One with `instances: 0` has never run.
+    pub fn last_run_target(&self) -> Option<&Arc<Target>> {
+        let active = self.active?;
+        let has_run = |entry: &&Deployment| entry.number <= active && !entry.target.is_scaled_to_zero();
+        self.history.iter().rfind(has_run).map(|entry| &entry.target)
+    }
 }
 
 /// A target that has served.
@@ -79,6 +89,9 @@ pub struct Deployment {
     pub target: Arc<Target>,
     /// It failed its probation, so `rollback` passes over it.
     pub failed: bool,
+    /// It passed a probe that asks as its clients do. One that an earlier version deployed may pass only a plain one.
+    #[serde(default)]
+    pub probed_as_client: bool,
 }
 
 /// A target on its way to serving.

@@ -37,6 +37,9 @@ pub struct Site {
     /// A prefix of whole segments; empty for every path.
     #[serde(default, skip_serializing_if = "is_default")]
     pub path: String,
+    /// The path of the route that this site was split from to get a guard of its own. That is the prefix to strip.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub split_from: Option<String>,
     /// Plain http is redirected.
     #[serde(default, skip_serializing_if = "is_default")]
     pub secure: bool,

@@ -8,6 +8,7 @@ mod app;
 mod difference;
 mod front;
 mod gateway;
+mod guards;
 mod job;
 mod pass;
 mod power;
@@ -22,6 +23,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub use action::{Action, AppPlan, DataTask, FrontPlan, GatewayPlan, JobPlan, Plan, ProbeOrder};
 pub use front::is_public;
+pub use guards::guards_differ;
 pub use power::READING_AGE;
 pub use request::{Request, grant};
 pub use restart::{lone_death, plan_restart};
@@ -37,7 +39,8 @@ pub fn plan(world: &World, supply: &mut dyn Supply) -> Plan {
     let jobs = job::plan_all(&mut pass, &apps);
     let gateway = gateway::plan(&mut pass);
     let claims = routes::claims(world, pass.node(), &apps);
-    let (front, table) = front::plan(&mut pass, claims, &mut apps);
+    let (front, mut table) = front::plan(&mut pass, claims, &mut apps);
+    guards::narrow(world, &pass.node().domain, &apps, &front, &mut table.sites);
     // With nothing known, whatever a running gateway serves is the best there is.
     let table = (world.desired.is_some() || !apps.is_empty()).then_some(table);
     Plan { apps, jobs, gateway, table, front }

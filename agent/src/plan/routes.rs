@@ -73,6 +73,7 @@ fn site(app: &str, host: String, route: &Route, backend: Backend) -> Site {
         host,
         listen: route.listen,
         path: route.path.clone(),
+        split_from: None,
         secure: false,
         hold_timeout: route.hold_timeout,
         sleep: None,

@@ -206,7 +206,7 @@ pub enum Exit {
 pub struct Health {
     /// In a row; 0 when the last probe passed.
     pub failures: u32,
-    /// What the last failed probe got.
+    /// What the last probe got, if it failed or if its pass proves little.
     pub answer: String,
 }
 

@@ -3,6 +3,7 @@
 mod capture;
 mod census;
 mod command;
+mod http_probe;
 mod owner;
 mod prober;
 mod registry;

@@ -6,15 +6,11 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
-use http_body_util::Empty;
-use hyper::body::Bytes;
-use hyper::header::{ACCEPT, CONNECTION, HOST, USER_AGENT};
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 
 use super::capture::capture;
+use super::http_probe::{self, Verdict, connect};
 use super::{Launch, Supervisor, describe_exit};
 use crate::model::{Probe, ProbeCheck, ProcessId, human_duration};
 use crate::plan::{Health, ProbeOrder};
@@ -114,7 +110,7 @@ impl Prober {
                 eager &= outcome.is_err();
                 let failures = latest.borrow().as_ref().filter(|_| !eager).map_or(0, |health| health.failures);
                 let now = Some(match outcome {
-                    Ok(()) => Health { failures: 0, answer: String::new() },
+                    Ok(doubt) => Health { failures: 0, answer: doubt.unwrap_or_default() },
                     Err(answer) => Health { failures: failures.saturating_add(1), answer },
                 });
                 if (!eager || began.elapsed() >= QUICK_START) && latest.replace(now.clone()) != now {
@@ -138,14 +134,14 @@ impl Prober {
 }
 
 /// A stranger can take the port before the app does, and must not pass the check in its place.
-fn attribute(outcome: Result<(), String>, port: u16, listening: Option<Vec<SocketAddr>>) -> Result<(), String> {
+fn attribute(outcome: Verdict, port: u16, listening: Option<Vec<SocketAddr>>) -> Verdict {
     let Some(listening) = listening else { return outcome };
     let reachable = |address: &SocketAddr| {
         address.port() == port && (address.ip().is_unspecified() || address.ip().to_canonical() == Ipv4Addr::LOCALHOST)
     };
     match (&outcome, listening.iter().find(|address| address.port() == port).or(listening.first())) {
         _ if listening.iter().any(reachable) => outcome,
-        (Ok(()), _) => Err(format!("another program answers on its port {port}")),
+        (Ok(_), _) => Err(format!("another program answers on its port {port}")),
         (Err(_), Some(other)) if other.port() == port => {
             Err(format!("it listens on {other}, and must listen on $HOST, 127.0.0.1"))
         }
@@ -163,43 +159,14 @@ fn eager_pause(probe: &Probe, waited: Duration) -> Duration {
     (waited / 10).clamp(least, Duration::from_millis(500))
 }
 
-async fn ask(check: &ProbeCheck, commands: &CommandSource) -> Result<(), String> {
+async fn ask(check: &ProbeCheck, commands: &CommandSource) -> Verdict {
     match check {
-        ProbeCheck::Connect { port } => connect(*port).await.map(drop),
-        ProbeCheck::Http { port, host, path, expects } => {
-            let status =
-                get(connect(*port).await?, host, path).await.map_err(|error| format!("GET {path}: {error}"))?;
-            if expects.accepts(status.as_u16()) { Ok(()) } else { Err(format!("GET {path} answered {status}")) }
+        ProbeCheck::Connect { port } => connect(*port).await.map(|_| None),
+        ProbeCheck::Http(probe) => http_probe::ask(probe).await,
+        ProbeCheck::Run(command) => {
+            run(commands(command)).await.map(|()| None).map_err(|error| format!("the check {error:#}"))
         }
-        ProbeCheck::Run(command) => run(commands(command)).await.map_err(|error| format!("the check {error:#}")),
     }
-}
-
-async fn connect(port: u16) -> Result<TcpStream, String> {
-    TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await.map_err(|error| match error.kind() {
-        std::io::ErrorKind::ConnectionRefused => format!("nothing listens on 127.0.0.1:{port}, its $PORT"),
-        _ => format!("127.0.0.1:{port}: {error}"),
-    })
-}
-
-async fn get(stream: TcpStream, host: &str, path: &str) -> anyhow::Result<hyper::StatusCode> {
-    let request = hyper::Request::get(path)
-        .header(HOST, host)
-        .header(USER_AGENT, "reconciler-probe")
-        .header(ACCEPT, "*/*")
-        .header(CONNECTION, "close")
-        .header("x-forwarded-for", "127.0.0.1")
-        .header("x-forwarded-host", host)
-        .header("x-forwarded-proto", "http")
-        .body(Empty::<Bytes>::new())?;
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    let _connection = Task::spawn(async move { _ = connection.await });
-    let response = sender.send_request(request).await?;
-    let status = response.status();
-    // Hanging up mid-answer makes many servers log an error. An endless body is not waited for.
-    let body = http_body_util::Limited::new(response.into_body(), 1 << 20);
-    let _ = timeout(Duration::from_millis(50), http_body_util::BodyExt::collect(body)).await;
-    Ok(status)
 }
 
 async fn run(launch: anyhow::Result<(Launch, Mask)>) -> anyhow::Result<()> {

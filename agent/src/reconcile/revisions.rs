@@ -10,7 +10,7 @@ use super::memory::Memory;
 use super::sources::{Admission, Placed};
 use super::trust::Trust;
 use crate::edge;
-use crate::fleet::audit::stranger_warning;
+use crate::fleet::audit::{spec_warnings, stranger_warning};
 use crate::git::{Answer, Lookup, Part, Query, Remote, Sources, Specs, Tracker};
 use crate::model::{Event, Origin, Reason};
 use crate::plan::Desired;
@@ -37,13 +37,14 @@ pub struct Revisions {
     allowed: SyncOptions,
     /// The trusted keys have changed, so what was fetched is judged anew.
     reconsider: bool,
-    pub warning: Option<String>,
+    /// About the applied revision.
+    pub warnings: Vec<String>,
 }
 
 impl Revisions {
     pub fn new(upstream: Option<Upstream>, node: String, vault: Vault, stored: Option<&StoredRevision>) -> Self {
         let whole = stored.and_then(|stored| Some((stored.origin.clone(), Revision::read(&stored.files).ok()?)));
-        let warning = whole.as_ref().and_then(|(_, revision)| stranger_warning(revision, &node));
+        let warnings = whole.as_ref().map(|(_, revision)| warnings_for(revision, &node)).unwrap_or_default();
         let applied = whole.map(|(origin, revision)| (origin, revision.on(&node)));
         let (errors, passed) = (Vec::new(), VecDeque::new());
         Self {
@@ -59,7 +60,7 @@ impl Revisions {
             stale: true,
             allowed: SyncOptions::default(),
             reconsider: false,
-            warning,
+            warnings,
         }
     }
 
@@ -230,11 +231,15 @@ impl Revisions {
         }
         let revision =
             Revision::read(&stored.files).map_err(|problems| problems.iter().map(Error::from).collect::<Vec<_>>())?;
-        let errors = edge::template_errors(&revision);
+        let mut errors = edge::template_errors(&revision);
+        if let Some((_, in_force)) = &self.applied {
+            errors.extend(revision.guards_emptied_since(in_force).iter().map(Error::from));
+        }
         if !errors.is_empty() {
             return Err(errors);
         }
-        let (warning, revision) = (stranger_warning(&revision, &self.node), revision.on(&self.node));
+        let warnings = warnings_for(&revision, &self.node);
+        let revision = revision.on(&self.node);
         let refusal = match missing {
             cause if guard_apps && revision.apps.is_empty() => Some(format!(
                 "{}, which would remove every app; if that is meant, run `reconciler sync --allow-empty`",
@@ -251,7 +256,7 @@ impl Revisions {
             Event::new(Reason::RevisionApplied, format!("commit {:.7}: {}", origin.commit, origin.subject)),
         );
         memory.set_revision(stored);
-        self.warning = warning;
+        self.warnings = warnings;
         let unchanged = |name: &String| {
             self.applied.as_ref().is_some_and(|(_, applied)| {
                 applied.apps.get(name).is_some_and(|app| Some(app) == revision.apps.get(name))
@@ -270,4 +275,8 @@ impl Revisions {
         }
         self.passed.truncate(REMEMBERED_COMMITS);
     }
+}
+
+fn warnings_for(revision: &Revision, node: &str) -> Vec<String> {
+    stranger_warning(revision, node).into_iter().chain(spec_warnings(&revision.on(node))).collect()
 }

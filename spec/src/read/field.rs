@@ -190,6 +190,20 @@ impl<'a> Field<'a> {
         }
     }
 
+    /// The value of a key of a mapping, even if it is null. It reports nothing.
+    pub fn entry(&self, key: &str) -> Option<Self> {
+        self.find_entry(key).map(|entry| self.child(entry))
+    }
+
+    pub fn place_of_key(&self, key: &str) -> Option<Place> {
+        self.find_entry(key).map(|entry| self.reader.place(entry.key_at))
+    }
+
+    fn find_entry(&self, key: &str) -> Option<&'a Entry> {
+        let Kind::Map(entries) = &self.value.kind else { return None };
+        entries.iter().find(|entry| &*entry.key == key)
+    }
+
     /// The items of a list. A lone value stands for a list of one.
     pub fn items(&self) -> Vec<Self> {
         match &self.value.kind {

@@ -1,5 +1,5 @@
 use super::field::{Field, Mapping};
-use super::names;
+use super::{names, rules};
 use crate::{Check, Health, HttpCheck};
 
 pub fn read(field: &Field) -> Option<Health> {
@@ -22,16 +22,17 @@ pub fn read(field: &Field) -> Option<Health> {
 
 fn check(keys: &Mapping) -> Option<Check> {
     let chosen = keys.one_of(&["http", "tcp", "run"]);
-    let (host, status) = (keys.get("host"), keys.get("status"));
+    let [host, status, headers] = ["host", "status", "headers"].map(|key| keys.get(key));
     if let Some(("http", path)) = &chosen {
         let statuses = status.iter().flat_map(Field::items);
         return Some(Check::Http(HttpCheck {
             host: host.and_then(|host| host.parse(host_header)),
             status: statuses.filter_map(|status| status.number(100..=599)).collect(),
+            headers: headers.as_ref().and_then(rules::headers).unwrap_or_default(),
             path: path.parse(request_target)?,
         }));
     }
-    for field in host.iter().chain(&status) {
+    for field in host.iter().chain(&status).chain(&headers) {
         field.refuse::<()>("applies to an `http` check only");
     }
     match chosen? {

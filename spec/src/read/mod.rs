@@ -5,6 +5,7 @@ mod build;
 mod contact;
 mod field;
 mod front;
+mod guards;
 mod health;
 mod job;
 mod names;
@@ -49,7 +50,9 @@ impl<'a> Parsed<'a> {
 
     pub fn read_the_rest(self, nodes: &[Node], declared: &mut Declared) -> Vec<Problem> {
         for (kind, value) in &self.documents {
-            let placement = placing::read(&Field::root(&self.reader, value), nodes, |keys| match kind {
+            let document = Field::root(&self.reader, value);
+            guards::survey(&document, &mut declared.guard_keys);
+            let placement = placing::read(&document, nodes, |keys| match kind {
                 Kind::Job => job::read(keys).map(Declaration::Job),
                 _ => app::read(keys).map(Box::new).map(Declaration::App),
             });

@@ -44,7 +44,7 @@ fn token(text: &str) -> Result<(), String> {
     if valid { Ok(()) } else { Err(format!("`{}` is not a name: use letters, digits and `-`", text.escape_debug())) }
 }
 
-fn headers(field: &Field) -> Option<BTreeMap<String, String>> {
+pub fn headers(field: &Field) -> Option<BTreeMap<String, String>> {
     let name = |name: &str| match FRAMING.iter().find(|framing| framing.eq_ignore_ascii_case(name)) {
         Some(_) => Err(format!("`{name}` is set by the gateway")),
         None => token(name),

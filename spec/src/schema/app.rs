@@ -89,6 +89,7 @@ fn health() -> Value {
         ("http", "A path to GET.", examples(&["/health"])),
         ("host", "The Host of that request. Absent: the first route's.", text()),
         ("status", "The statuses that pass. Absent: 200 to 399.", one_or_more(number(100, 599))),
+        ("headers", "More headers for that request.", table(text())),
         ("tcp", "The port accepts connections.", flag()),
         ("run", "A command that must exit with 0.", command()),
         ("start_timeout", "For a new instance's first pass.", duration("60s")),

@@ -58,7 +58,7 @@ pub async fn check(gateway: &Gateway, site: &Site, client: &Client, exchange: &E
     }
     if let Some(redirect) = &rules.redirect {
         let target = if rules.strip_path == Some(true) {
-            exchange.target_below(&site.path)
+            exchange.target_below(&site.prefix)
         } else {
             exchange.target().to_owned()
         };

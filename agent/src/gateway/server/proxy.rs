@@ -164,8 +164,8 @@ impl Exchange {
         };
         let mut head = self.head.clone();
         if site.rules.strip_path == Some(true) {
-            head.uri = self.target_below(&site.path).parse().unwrap_or_default();
-            headers::set(&mut head.headers, HeaderName::from_static("x-forwarded-prefix"), &site.path);
+            head.uri = self.target_below(&site.prefix).parse().unwrap_or_default();
+            headers::set(&mut head.headers, HeaderName::from_static("x-forwarded-prefix"), &site.prefix);
         }
         site.request_headers.apply(&mut head.headers);
         Request::from_parts(head, body)

@@ -116,7 +116,7 @@ impl Journey<'_> {
             let recheck = match &site.backend {
                 Backend::Unavailable => return unavailable("the app is not running"),
                 Backend::Files(folder) => {
-                    let below = if site.rules.strip_path == Some(false) { &path } else { &path[site.path.len()..] };
+                    let below = if site.rules.strip_path == Some(false) { &path } else { &path[site.prefix.len()..] };
                     match folder.answer(self.exchange.head(), below, site.rules.compress) {
                         Some(response) => return response,
                         None => {

@@ -36,6 +36,8 @@ pub struct Router {
 pub struct Site {
     pub app: String,
     pub path: String,
+    /// What `strip_path` removes. `path` begins with it.
+    pub prefix: String,
     pub secure: bool,
     pub hold_timeout: Duration,
     pub rules: Rules,

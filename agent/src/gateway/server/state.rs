@@ -92,7 +92,7 @@ impl Gateway {
         earlier: Option<&Site>,
         instance_for: impl FnMut(&Upstream) -> Rc<Instance>,
     ) -> Site {
-        let model::Site { app, path, secure, hold_timeout, rules, pages, backend, .. } = site;
+        let model::Site { app, path, split_from, secure, hold_timeout, rules, pages, backend, .. } = site;
         let folder = |files: Files| Folder::new(self.paths.release(&app, &files.release), files);
         // A deploy must not give each client a new burst.
         let kept = earlier
@@ -111,6 +111,7 @@ impl Gateway {
                 model::Backend::Unavailable => Backend::Unavailable,
             },
             pages: pages.map(folder),
+            prefix: split_from.unwrap_or_else(|| path.clone()),
             limiter: kept.or_else(|| rules.rate_limit.clone().map(|limit| Rc::new(Limiter::new(limit)))),
             access_log: rules.access_log.then(|| self.access_logs.of(&app, &self.paths, self.id)).flatten(),
             activity: self.activity.of(&app),

@@ -164,6 +164,7 @@ impl Planner<'_, '_> {
                 time: self.pass.world.wall_time,
                 target: target.clone(),
                 failed: false,
+                probed_as_client: true,
             });
             record.active = Some(number);
             let message = format!("deployment {number} serves, {summary}");

@@ -139,7 +139,8 @@ impl Planner<'_, '_> {
             return Some(DataTask::Request { request, spec });
         }
         let next = self.attempted().filter(|target| self.is_about_to_run(target))?;
-        let task = self.relink_for(&self.active()?, &next)?;
+        let live = self.record.last_run_target()?.clone();
+        let task = self.relink_for(&live, &next)?;
         if let Some(message) = self.obstacle_to_relinking(&task) {
             self.fail_attempt_until_asked(Reason::DataMoveFailed, message);
             return None;

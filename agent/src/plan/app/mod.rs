@@ -7,6 +7,7 @@ mod data;
 mod goal;
 mod hooks;
 mod locks;
+mod probing;
 mod pruning;
 mod releases;
 mod retiring;
@@ -20,7 +21,7 @@ use std::sync::Arc;
 
 use super::pass::Pass;
 use super::{Action, AppPlan, Process, Wanted};
-use crate::model::{Event, Instance, JobRecord, Moment, Probe, Reason, Record, Tag, Target, backup_key};
+use crate::model::{Event, Instance, JobRecord, Moment, Reason, Record, Tag, Target, backup_key};
 
 pub fn plan(pass: &mut Pass, name: &str) -> AppPlan {
     let world = pass.world;
@@ -50,6 +51,7 @@ pub fn plan(pass: &mut Pass, name: &str) -> AppPlan {
     planner.prepare_releases();
     planner.move_data();
     planner.advance_attempt();
+    super::guards::remember(&mut planner.record, wanted);
     planner.retire_instances();
     planner.start_instances();
     if !planner.is_any_data_moving() {
@@ -144,10 +146,6 @@ impl<'a> Planner<'_, 'a> {
 
     fn is_running(&self, instance: &Instance) -> bool {
         self.process(&instance.tag).is_some_and(Process::is_running)
-    }
-
-    fn probe(&self, tag: &Tag, target: &Target) -> Option<Probe> {
-        Probe::new(tag, target, &self.pass.node().domain)
     }
 
     /// Whether the moment has come. If not, the loop is to wake then.

@@ -11,7 +11,7 @@ use crate::model::{Role, State, Tag};
 use crate::plan::{Load, Request, Resolution};
 
 /// What follows `name:` in each spec. `PORT` becomes a number that the two apps share in turns.
-const SHAPES: [&str; 12] = [
+const SHAPES: [&str; 15] = [
     "run: x, route: NAME",
     "run: x, route: NAME, build: make, instances: 2, keep: 1",
     "run: x, route: NAME, workers: {w: y}, env: {A: b}",
@@ -24,6 +24,9 @@ const SHAPES: [&str; 12] = [
     "run: x, route: NAME, hooks: {before: migrate, after: announce}",
     "run: x, route: NAME, hooks: {before: hangs}",
     "run: x, route: NAME, hooks: {before: 'false', after: 'false'}",
+    "run: x, route: NAME, shared: {dirs: data}",
+    "run: x, route: NAME, shared: {files: data/db}, workers: {w: y}, hooks: {before: migrate}",
+    "run: x, route: {host: NAME, allow: 10.0.0.0/8}",
 ];
 const SOURCES: [&str; 6] = ["v1", "v2", "v3", "broken", "sick", "exits"];
 const REQUESTS: [Request; 8] = [

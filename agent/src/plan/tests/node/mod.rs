@@ -37,7 +37,7 @@ pub struct Node {
     probes: Vec<ProbeOrder>,
     /// The table that the agent last sent, and the one that the gateway routes by.
     published: Option<Table>,
-    routing: Table,
+    pub routing: Table,
     /// Requests in flight, and since when each instance has had no new ones.
     in_flight: BTreeMap<ProcessId, Load>,
     unrouted_at: BTreeMap<ProcessId, Moment>,
@@ -338,7 +338,8 @@ impl Node {
             }
             _ => {
                 let answer = |order: &ProbeOrder| {
-                    let wrong_path = matches!(&order.probe.check, ProbeCheck::Http { path, .. } if path == "/wrong");
+                    let wrong_path =
+                        matches!(&order.probe.check, ProbeCheck::Http(http) if http.check.path == "/wrong");
                     let failures = if source == "sick" || wrong_path { 1 } else { 0 };
                     (order.probe.clone(), Health { failures, answer: "GET answered 500".into() })
                 };
