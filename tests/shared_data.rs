@@ -6,16 +6,12 @@ use crate::harness::*;
 
 const SHARED: &str = "shared: {dirs: [public/uploads, fresh], files: [app.db, later.db]}";
 
-fn in_release(node: &Node, script: &str) -> String {
-    node.run(&["exec", "web", "--", "sh", "-ec", script]).ok()
-}
-
 #[test]
 fn the_first_release_seeds_shared_data_and_no_later_one_overwrites_it() {
     let node = Node::with(|repo| {
         repo.app("web", "v1", SHARED).write("web/public/uploads/a", "seed ").write("web/app.db", "seed ")
     });
-    in_release(&node, "for file in public/uploads/a app.db later.db fresh/b; do printf 'used ' >> $file; done");
+    node.in_release("for file in public/uploads/a app.db later.db fresh/b; do printf 'used ' >> $file; done");
     node.repo
         .write("web/public/uploads/a", "new")
         .write("web/public/uploads/c", "new")
@@ -29,7 +25,7 @@ fn the_first_release_seeds_shared_data_and_no_later_one_overwrites_it() {
         )
         .push();
     node.wait();
-    assert_eq!(in_release(&node, "cat public/uploads/* app.db later.db fresh/b"), "seed used seed used used used ");
+    assert_eq!(node.in_release("cat public/uploads/* app.db later.db fresh/b"), "seed used seed used used used ");
     assert_eq!(node.releases_on_disk("web").len(), 1);
 
     node.repo.remove("specs/web.yaml").spec("other", "run: sleep 741").push();
@@ -66,7 +62,7 @@ fn exec_runs_in_the_live_release_and_passes_on_input_and_status() {
     node.run(&["rollback", "web", "--wait"]).ok();
     node.end_agent(Signal::TERM);
     assert_eq!(
-        in_release(&node, "echo $(cat version) $A $B $RECONCILER_APP $RECONCILER_INSTANCE"),
+        node.in_release("echo $(cat version) $A $B $RECONCILER_APP $RECONCILER_INSTANCE"),
         "v1 plain hidden web\n"
     );
     assert_eq!(Output::with_input(&mut node.command(&["exec", "web", "--", "cat", "-"]), "$A 'in'").ok(), "$A 'in'");
@@ -86,20 +82,46 @@ fn exec_gives_a_shell_its_terminal() {
 #[test]
 fn sharing_a_folder_of_a_running_app_keeps_what_it_has_written() {
     let node = Node::with(|repo| repo.app("web", "v1", "").write("web/uploads/seed", ""));
-    in_release(&node, "echo live > uploads/a");
+    node.in_release("echo live > uploads/a");
     node.repo.app("web", "v1", "shared: {dirs: uploads}").push();
     node.wait();
     assert_eq!(fs::read_to_string(node.shared("web", "uploads/a")).unwrap(), "live\n");
 }
 
 #[test]
-fn a_file_that_was_saved_over_its_link_stops_the_next_deploy_and_outlives_its_release() {
+fn a_file_that_was_saved_over_its_link_reaches_the_next_release_and_outlives_its_own() {
     let node = Node::with_app("shared: {files: db.json}");
-    in_release(&node, "echo saved > new; mv new db.json");
-    node.repo.version("web", "v2").push();
-    assert_has(&node.wait_for_failure()["apps"][0]["message"], &["db.json", "saving by rename"]);
+    node.in_release("echo saved > new; mv new db.json");
+    assert_has(node.warnings(), &["db.json", "saving by rename"]);
+    node.deploy("v2");
+    assert_eq!((node.in_release("cat db.json").as_str(), node.warnings().as_str()), ("saved\n", ""));
+
+    node.in_release("echo again > new; mv new db.json");
     node.repo.remove("specs/web.yaml").spec("other", "run: sleep 742").push();
     node.wait();
     assert_has(node.events(), &["DataRescued"]);
-    assert_eq!(tool(&node.shared("web", ""), &["sh", "-c", "cat rescued-*/db.json"]), "saved\n");
+    assert_eq!(fs::read_to_string(node.state.join("apps/web/rescued/1/db.json")).unwrap(), "again\n");
+}
+
+#[test]
+fn an_app_that_cannot_start_beside_its_old_instance_is_told_of_the_restart_strategy() {
+    let spec = |run: &str, more: &str| format!("run: {run} data/LOCK node server.js\nshared: {{dirs: data}}\n{more}");
+    let node = Node::with_app(&spec("flock --nonblock", ""));
+    node.repo.version("web", "v2").push();
+    assert_has(&node.wait_for_failure()["apps"][0]["message"], &["holds a lock", "`strategy: restart`"]);
+
+    // One that waits for the lock says nothing, and never gets healthy.
+    node.repo.app("web", "v3", &spec("flock", "health: {start_timeout: 1s}")).push();
+    assert_has(&node.wait_for_failure()["apps"][0]["message"], &["was not healthy", "`strategy: restart`"]);
+
+    node.repo.app("web", "v4", &spec("flock --nonblock", "strategy: restart")).push();
+    node.wait();
+    assert_eq!(node.text("web", "/"), "v4");
+}
+
+#[test]
+fn a_failure_that_has_nothing_to_do_with_a_lock_gets_no_such_advice() {
+    let node = Node::with_app("");
+    node.repo.version("web", "exits").push();
+    assert_lacks(&node.wait_for_failure()["apps"][0]["message"], "strategy");
 }

@@ -66,6 +66,10 @@ impl Load {
         until_true(&format!("{version} has answered"), || self.tally.lock().unwrap().versions.contains(version));
     }
 
+    pub fn answered(&self) -> Vec<String> {
+        self.tally.lock().unwrap().answered.clone()
+    }
+
     pub fn has_failed(&self) -> bool {
         !self.tally.lock().unwrap().failures.is_empty()
     }

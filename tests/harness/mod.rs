@@ -3,6 +3,7 @@ mod git_server;
 mod http;
 mod load;
 mod node;
+mod notes;
 mod ntfy;
 mod pebble;
 mod private_git;
