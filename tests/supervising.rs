@@ -120,6 +120,24 @@ fn an_instance_above_its_memory_limit_is_replaced_without_losing_a_request() {
 }
 
 #[test]
+fn pages_that_forks_share_count_once_until_they_are_written_to() {
+    let node = Node::with(|repo| {
+        let spec = "source: {path: forks}\nrun: python3 forks.py\nlimits: {memory: 150M}\nhealth: {interval: 100ms}";
+        repo.write("forks/forks.py", include_str!("apps/forks.py")).spec("forks", spec)
+    });
+    until_true("it has forked", || node.shared("forks", "forked").exists());
+    let used = node.metric("app_memory_bytes{app=\"forks\"}");
+    assert!((40e6..100e6).contains(&used), "{used}");
+    // Their resident sizes add up to twice the limit, and a few measurements go by during a deploy.
+    node.repo.app("web", "v1", "build: sleep 0.5").push();
+    node.wait();
+    assert_lacks(node.events(), "MemoryLimitExceeded");
+
+    node.touch("forks", "write");
+    until_true("it is replaced", || node.events().contains("above its limit of 150M"));
+}
+
+#[test]
 fn an_app_starts_only_once_what_it_needs_is_healthy() {
     let mut node = Node::new();
     node.touch("db", "wait");

@@ -181,7 +181,12 @@ impl Scrape<'_> {
         );
         let Some(used) = self.usage.apps.get(&app.name) else { return };
         out.counter("app_cpu_seconds_total", "Of all the app's processes, builds included.", &[name], used.cpu_seconds);
-        out.gauge("app_memory_bytes", "Resident memory of all the app's processes.", &[name], used.memory as f64);
+        out.gauge(
+            "app_memory_bytes",
+            "Memory of all the app's processes. Pages that an instance's processes share count once.",
+            &[name],
+            used.memory as f64,
+        );
         if !app.urls.is_empty() {
             for (class, count) in ["1xx", "2xx", "3xx", "4xx", "5xx"].into_iter().zip(used.requests.by_class) {
                 out.counter(

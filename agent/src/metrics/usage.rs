@@ -6,7 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use crate::model::{ProcessId, Requests};
 use crate::plan::Process;
-use crate::platform::{self, Stat};
+use crate::platform::{self, MemoryGauge, Stat};
 use crate::report::Sample;
 
 const KEPT_SAMPLES: usize = 60;
@@ -18,6 +18,7 @@ pub struct Usage {
     pub(super) apps: BTreeMap<String, Used>,
     /// As last seen, so that an app's total goes on rising when an instance is replaced.
     cpu_seconds: HashMap<ProcessId, f64>,
+    gauges: HashMap<ProcessId, MemoryGauge>,
 }
 
 #[derive(Default)]
@@ -49,10 +50,12 @@ impl Usage {
             self.apps.entry(app).and_modify(|used| used.requests.add(&requests));
         }
         let before = std::mem::take(&mut self.cpu_seconds);
-        for (id, (cpu_seconds, memory)) in by_tree(processes) {
+        self.gauges.retain(|id, _| processes.contains_key(id));
+        for (id, members) in by_tree(processes) {
             let Some(used) = self.apps.get_mut(&processes[&id].tag.app) else { continue };
+            let cpu_seconds: f64 = members.iter().map(Stat::cpu_seconds).sum();
             used.cpu_seconds += (cpu_seconds - before.get(&id).unwrap_or(&0.0)).max(0.0);
-            used.memory += memory;
+            used.memory += self.gauges.entry(id).or_default().measure(&members);
             self.cpu_seconds.insert(id, cpu_seconds);
         }
         let now = Timestamp::now();
@@ -71,20 +74,18 @@ impl Usage {
     }
 }
 
-/// CPU seconds and resident bytes, in one walk over all processes.
-fn by_tree(processes: &BTreeMap<ProcessId, Process>) -> HashMap<ProcessId, (f64, u64)> {
+/// Finds the members of each tree, in one walk over all processes.
+fn by_tree(processes: &BTreeMap<ProcessId, Process>) -> HashMap<ProcessId, Vec<Stat>> {
     let live = processes.values().filter(|process| process.exit().is_none());
     let leaders: HashMap<_, _> = live.filter_map(|process| Some((process.pid?, process.tag.id))).collect();
     let stats = platform::pids().unwrap_or_default().into_iter().filter_map(Stat::of);
     let stats: HashMap<_, _> = stats.map(|stat| (stat.identity.pid, stat)).collect();
-    let mut trees: HashMap<_, (f64, u64)> = HashMap::new();
+    let mut trees: HashMap<_, Vec<Stat>> = HashMap::new();
     for stat in stats.values() {
         // Bounded, as a pid that was used again while they were read could close a circle.
         let mut lineage = std::iter::successors(Some(stat), |stat| stats.get(&stat.parent)).take(32);
         if let Some(id) = lineage.find_map(|stat| leaders.get(&stat.session)) {
-            let (cpu_seconds, memory) = trees.entry(*id).or_default();
-            *cpu_seconds += stat.cpu_seconds();
-            *memory += stat.resident_bytes();
+            trees.entry(*id).or_default().push(*stat);
         }
     }
     trees

@@ -9,6 +9,7 @@ mod environment;
 mod libgit2;
 mod listening;
 mod locks;
+mod memory;
 mod packages;
 mod procfs;
 mod resources;
@@ -27,8 +28,11 @@ pub use environment::{
 pub use libgit2::{configure_libgit2, trust_in_libgit2};
 pub use listening::{all_listeners, answers_on, listening_addresses, listens_beyond_loopback};
 pub use locks::session_holds_lock;
+pub use memory::MemoryGauge;
 pub use packages::{find_program, install_line};
-pub use procfs::{Environ, Identity, Stat, boot_id, own_process_count, pids, pids_with_inodes, session_of, works_in};
+pub use procfs::{
+    Environ, Identity, Stat, boot_id, own_process_count, pids, pids_with_inodes, session_of, uptime, works_in,
+};
 pub use resources::{
     available_memory, flush_file_system, lower_priority, memory_kills, monotonic_millis, raise_open_file_limit,
     share_one_heap,

@@ -5,8 +5,10 @@ use std::io::{self, Read};
 use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::Path;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
+use rustix::time::{ClockId, clock_gettime};
 
 /// Names one process for a whole boot, as a pid alone does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,6 +43,7 @@ pub struct Stat {
     /// Its own, and those of the children that it has waited for.
     cpu_ticks: [u64; 2],
     resident_pages: u64,
+    pub(super) page_faults: u64,
     state: u8,
     threads: u32,
 }
@@ -61,7 +64,9 @@ impl Stat {
         let state = *fields.next()?.as_bytes().first()?;
         let parent = fields.next()?.parse().ok()?;
         let session = fields.nth(1)?.parse().ok()?;
-        let cpu_ticks = [7, 0]
+        let minor_faults: u64 = fields.nth(3)?.parse().ok()?;
+        let major_faults: u64 = fields.nth(1)?.parse().ok()?;
+        let cpu_ticks = [1, 0]
             .map(|skipped| fields.by_ref().skip(skipped).take(2).filter_map(|ticks| ticks.parse::<u64>().ok()).sum());
         let threads = fields.nth(2)?.parse().ok()?;
         let start_ticks = fields.nth(1)?.parse().ok()?;
@@ -72,6 +77,7 @@ impl Stat {
             session,
             cpu_ticks,
             resident_pages,
+            page_faults: minor_faults.wrapping_add(major_faults),
             state,
             threads,
         })
@@ -156,6 +162,11 @@ pub fn boot_id() -> &'static str {
     BOOT_ID.trim()
 }
 
+/// Returns the time since the boot that [`boot_id`] names, suspends included. Setting the clock does not move it.
+pub fn uptime() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default()
+}
+
 /// The processes of this user, which on Android is all of Termux.
 pub fn own_process_count() -> usize {
     let is_own = |pid: &u32| {
@@ -173,5 +184,6 @@ mod tests {
         let stat = Stat::parse(b"42 (a) Z 1 (b) T 7 42 41 0 -1 4 1 0 0 0 0 0 0 0 20 0 3 0 987654 1 2").unwrap();
         assert_eq!(stat.identity, Identity { pid: 42, start_ticks: 987_654 });
         assert_eq!((stat.parent, stat.session, stat.threads, stat.is_frozen()), (7, 41, 3, true));
+        assert_eq!(stat.page_faults, 1);
     }
 }

@@ -9,7 +9,6 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use rustix::process::{Signal, WaitId, WaitIdOptions, waitid};
-use sysinfo::{Pid, ProcessRefreshKind, ProcessesToUpdate, System};
 use tokio::io::AsyncWriteExt;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
@@ -23,7 +22,7 @@ use crate::logs;
 use crate::model::{Moment, ProcessId, Reason, Tag};
 use crate::paths::Paths;
 use crate::plan::{Exit, Life, Process};
-use crate::platform::{self, Identity, Registration, Stat};
+use crate::platform::{self, Identity, MemoryGauge, Registration, Stat};
 use crate::wake::Wake;
 
 #[derive(Clone)]
@@ -40,6 +39,7 @@ struct Entry {
     /// Until it has ended.
     tree: Option<Rc<Tree>>,
     stop: Option<oneshot::Sender<StopOrder>>,
+    memory: MemoryGauge,
 }
 
 impl Supervisor {
@@ -91,7 +91,12 @@ impl Supervisor {
             let full = error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::StorageFull);
             let reason = if full { Reason::DiskFull } else { Reason::ProcessExited };
             let life = Life::Ended(Exit::Failed(reason, format!("could not be started: {error:#}")));
-            let entry = Entry { process: Process::new(tag.clone(), None, life), tree: None, stop: None };
+            let entry = Entry {
+                process: Process::new(tag.clone(), None, life),
+                tree: None,
+                stop: None,
+                memory: MemoryGauge::default(),
+            };
             self.entries.borrow_mut().insert(tag.id, entry);
             self.wake.with_survey();
         }
@@ -148,7 +153,8 @@ impl Supervisor {
         let (stop, stop_order) = oneshot::channel();
         let life = if matches!(leader, Leader::Gone) { Life::Ending } else { Life::Running };
         let process = Process::new(tag, tree.leader().map(|leader| leader.pid), life);
-        self.entries.borrow_mut().insert(id, Entry { process, tree: Some(tree.clone()), stop: Some(stop) });
+        let entry = Entry { process, tree: Some(tree.clone()), stop: Some(stop), memory: MemoryGauge::default() };
+        self.entries.borrow_mut().insert(id, entry);
         let this = self.clone();
         spawn_local(async move {
             let ending = owner::own(leader, &tree, stop_order, || this.set_life(id, Life::Ending)).await;
@@ -238,17 +244,12 @@ impl Supervisor {
             .or_else(|| platform::listening_addresses(tree.members().ok()?.iter().map(|member| member.identity.pid)))
     }
 
-    /// Measures the resident memory of a whole tree.
+    /// Measures the memory of a whole tree, with the pages that its processes share counted once.
     pub fn weigh(&self, id: ProcessId) {
         let mut entries = self.entries.borrow_mut();
         let Some(entry) = entries.get_mut(&id) else { return };
         let Some(Ok(members)) = entry.tree.as_ref().map(|tree| tree.members()) else { return };
-        let pids: Vec<_> = members.iter().map(|member| Pid::from_u32(member.identity.pid)).collect();
-        let Ok(mut system) = System::new() else { return };
-        let memory_only = ProcessRefreshKind::nothing().without_tasks().with_memory();
-        system.refresh_processes_specifics(ProcessesToUpdate::Some(&pids), true, memory_only);
-        entry.process.memory =
-            Some(pids.iter().filter_map(|pid| system.process(*pid)).map(sysinfo::Process::memory).sum());
+        entry.process.memory = Some(entry.memory.measure(&members));
     }
 }
 
