@@ -1,5 +1,8 @@
 //! TLS at the gateway.
 
+mod clocks;
+mod renewal_info;
+
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::PermissionsExt;

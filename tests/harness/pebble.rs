@@ -5,9 +5,9 @@ use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::{Connection, Stranger, free_port, loopback, self_signed, until, until_true};
+use super::{Connection, Stranger, free_port, loopback, self_signed, tool, until, until_true};
 
 pub struct Pebble {
     /// Of what it issues, in PEM.
@@ -16,6 +16,9 @@ pub struct Pebble {
     pub settings: String,
     /// Where TXT records are set.
     pub dns: u16,
+    api: u16,
+    /// The certificate of its own HTTPS.
+    certificate: PathBuf,
     log: PathBuf,
     _processes: [Stranger; 2],
 }
@@ -50,7 +53,18 @@ impl Pebble {
             .ok();
         let settings =
             format!("email: me@example.com, directory: 'https://localhost:{api}/dir', ca: {}", certificate.display());
-        Self { root, settings, dns, log, _processes: processes }
+        Self { root, settings, dns, api, certificate, log, _processes: processes }
+    }
+
+    pub fn directory(&self) -> Value {
+        let url = format!("https://localhost:{}/dir", self.api);
+        let text = tool(Path::new("/"), &["curl", "-sSf", "--cacert", self.certificate.to_str().unwrap(), &url]);
+        serde_json::from_str(&text).unwrap()
+    }
+
+    /// Returns a Node that finds this authority through a directory at another URL.
+    pub fn node_spec_with_directory(&self, url: &str) -> String {
+        format!("kind: Node\nacme: {{directory: '{url}', ca: {}}}", self.certificate.display())
     }
 
     pub fn command_to_set_record(&self) -> String {

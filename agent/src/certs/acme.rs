@@ -6,7 +6,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use instant_acme::{AuthorizationStatus, ChallengeType, Identifier, NewOrder, Order, OrderStatus, RetryPolicy};
+use instant_acme::{
+    Account, AuthorizationStatus, CertificateIdentifier, ChallengeType, Identifier, NewOrder, Order, OrderStatus,
+    RetryPolicy,
+};
 use reconciler_spec::{Acme, DnsHook};
 
 use super::Shared;
@@ -22,8 +25,13 @@ const POLLING: RetryPolicy =
 /// Let's Encrypt signs for addresses only under this profile.
 const ADDRESS_PROFILE: &str = "shortlived";
 
-/// Returns the key and the chain.
-pub async fn order(shared: &Rc<Shared>, settings: &Acme, host: &str) -> anyhow::Result<String> {
+/// Returns the key and the chain. `replaces` is the certificate that this one renews.
+pub async fn order(
+    shared: &Rc<Shared>,
+    settings: &Acme,
+    host: &str,
+    replaces: Option<CertificateIdentifier<'_>>,
+) -> anyhow::Result<String> {
     let authority = Authority::new(settings);
     let mut placed = Placed {
         shared: shared.clone(),
@@ -37,13 +45,7 @@ pub async fn order(shared: &Rc<Shared>, settings: &Acme, host: &str) -> anyhow::
             let _alone = shared.account.lock().await;
             authority.account(&shared.paths, settings).await?
         };
-        let identifier = host.parse().map_or_else(|_| Identifier::Dns(host.to_owned()), Identifier::Ip);
-        let identifiers = [identifier];
-        let mut wanted = NewOrder::new(&identifiers);
-        if is_address(host) && account.profiles().any(|profile| profile.name == ADDRESS_PROFILE) {
-            wanted = wanted.profile(ADDRESS_PROFILE);
-        }
-        let mut order = account.new_order(&wanted).await?;
+        let mut order = open_order(&account, host, replaces).await?;
         placed.prove(&mut order).await?;
         let key = order.finalize().await?;
         anyhow::Ok(key + &order.poll_certificate(&POLLING).await?)
@@ -56,6 +58,32 @@ pub async fn order(shared: &Rc<Shared>, settings: &Acme, host: &str) -> anyhow::
         }
         authority.come_back().into_iter().fold(error, anyhow::Error::context)
     })
+}
+
+async fn open_order(
+    account: &Account,
+    host: &str,
+    replaces: Option<CertificateIdentifier<'_>>,
+) -> Result<Order, instant_acme::Error> {
+    let identifiers = [host.parse().map_or_else(|_| Identifier::Dns(host.to_owned()), Identifier::Ip)];
+    let wanted = || {
+        let order = NewOrder::new(&identifiers);
+        let has_profile = account.profiles().any(|profile| profile.name == ADDRESS_PROFILE);
+        if is_address(host) && has_profile { order.profile(ADDRESS_PROFILE) } else { order }
+    };
+    if let Some(replaces) = replaces {
+        match account.new_order(&wanted().replaces(replaces)).await {
+            // The authority may lack ARI, know the certificate under another account, or count it as replaced already.
+            Err(error) if !asks_to_wait(&error) => tracing::debug!(host, %error, "ordering without `replaces`"),
+            result => return result,
+        }
+    }
+    account.new_order(&wanted()).await
+}
+
+fn asks_to_wait(error: &instant_acme::Error) -> bool {
+    let instant_acme::Error::Api(problem) = error else { return false };
+    problem.status == Some(503) || problem.r#type.as_deref() == Some("urn:ietf:params:acme:error:rateLimited")
 }
 
 fn is_address(host: &str) -> bool {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Context;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Bytes;
-use hyper::header::RETRY_AFTER;
+use hyper::header::{DATE, RETRY_AFTER};
 use hyper::{Request, Response};
 use instant_acme::{Account, BodyWrapper, BytesResponse, NewAccount};
 use jiff::{SignedDuration, Timestamp};
@@ -21,11 +21,11 @@ use crate::model::digest;
 use crate::paths::Paths;
 
 pub const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
-const LONGEST_WAIT: SignedDuration = SignedDuration::from_hours(7 * 24);
+pub const LONGEST_WAIT: SignedDuration = SignedDuration::from_hours(7 * 24);
 
-/// The time that came with a refusal.
+/// The wait that came with a refusal.
 #[derive(Clone, Copy, Debug)]
-pub struct ComeBack(pub Timestamp);
+pub struct ComeBack(pub SignedDuration);
 
 impl fmt::Display for ComeBack {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -82,10 +82,23 @@ impl Authority {
     }
 }
 
-fn retry_after(response: &Response<Bytes>) -> Option<Timestamp> {
-    let (text, now) = (response.headers().get(RETRY_AFTER)?.to_str().ok()?, Timestamp::now());
-    let date = || Some(jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok()?.duration_since(now));
-    now.checked_add(text.parse().ok().map(SignedDuration::from_secs).or_else(date)?.min(LONGEST_WAIT)).ok()
+/// Returns the time at which the authority made this response, by its own clock.
+pub fn date(response: &Response<Bytes>) -> Option<Timestamp> {
+    parse_date(response.headers().get(DATE)?.to_str().ok()?)
+}
+
+/// Returns how long the authority asks to wait.
+pub fn retry_after(response: &Response<Bytes>) -> Option<SignedDuration> {
+    let text = response.headers().get(RETRY_AFTER)?.to_str().ok()?;
+    let wait = match text.parse() {
+        Ok(seconds) => SignedDuration::from_secs(seconds),
+        Err(_) => parse_date(text)?.duration_since(date(response).unwrap_or_else(Timestamp::now)),
+    };
+    Some(wait.clamp(SignedDuration::ZERO, LONGEST_WAIT))
+}
+
+fn parse_date(text: &str) -> Option<Timestamp> {
+    jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok()
 }
 
 impl instant_acme::HttpClient for Authority {

@@ -1,66 +1,12 @@
-//! Certificates, the edge and the tunnel, as the planner asks for them.
+//! The edge and the tunnel, as the planner asks for them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use jiff::Timestamp;
 use reconciler_spec::{Acme, Edge, Tunnel};
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::digest;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Issuer {
-    Acme(Acme),
-    Internal,
-    Files { cert: String, key: String },
-}
-
-impl Issuer {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Acme(_) => "acme",
-            Self::Internal => "internal",
-            Self::Files { .. } => "files",
-        }
-    }
-}
-
-/// What the node has for one host.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Certificate {
-    pub held: Option<Held>,
-    /// It is from another issuer, or its files have changed. It serves until there is a better one.
-    pub outdated: bool,
-    pub setback: Option<Setback>,
-    pub ordering: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Held {
-    pub digest: String,
-    pub not_before: Timestamp,
-    pub not_after: Timestamp,
-}
-
-impl Held {
-    /// With a third of its life left, whether that is 90 days or 6.
-    pub fn renewal_time(&self) -> Timestamp {
-        self.not_after.checked_sub(self.not_after.duration_since(self.not_before) / 3).unwrap_or(self.not_before)
-    }
-}
-
-/// Why the last try to get a certificate failed. It is stored, so that no restart tries again early.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Setback {
-    pub message: String,
-    pub count: u32,
-    /// `None`: trying again is of no use until something changes.
-    pub retry_at: Option<Timestamp>,
-    /// The authority named that time.
-    pub imposed: bool,
-}
 
 /// All that an edge's config is made from. No deploy changes it.
 #[derive(Clone, Debug, PartialEq, Eq)]

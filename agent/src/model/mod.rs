@@ -1,6 +1,7 @@
 //! The plain data that the planner, the store and the executors share. Nothing here has effects.
 
 mod data;
+mod certificate;
 mod digest;
 mod files;
 mod fleet;
@@ -20,10 +21,11 @@ pub use data::{
     DataFolder, DataId, DataRequest, ExtraLinks, Links, MoveFailure, SIDE_FILE_SUFFIXES, is_covered, outermost,
     shared_paths, without_side_suffix,
 };
+pub use certificate::{Advice, Certificate, EARLIEST_TIME, Held, Issuer, Setback, Stamp, is_plainly_wrong};
 pub use digest::{digest, is_digest};
 pub use files::Files;
 pub use fleet::{AppReport, NodeReport, Reports};
-pub use front::{Certificate, EdgeSite, EdgeTls, EdgeWish, Held, Issuer, Setback, TunnelWish, loopback_for};
+pub use front::{EdgeSite, EdgeTls, EdgeWish, TunnelWish, loopback_for};
 pub use job::{Cause, Due, End, JobRecord, Run, Work, backup_key, backup_of, is_job_key, job_key, job_of};
 pub use moment::{Moment, doubling, human_duration, human_size};
 pub use probe::{HttpProbe, Probe, ProbeCheck};

@@ -76,6 +76,10 @@ pub struct FrontPlan {
     pub certificates: BTreeMap<String, (Issuer, Certificate)>,
     /// By host, why its certificate could not be had.
     pub problems: BTreeMap<String, String>,
+    /// The hosts whose authority is to be asked when to renew.
+    pub inquiries: Vec<String>,
+    /// What is wrong with the clock, or with a certificate's dates.
+    pub warnings: BTreeSet<String>,
     /// The hosts that clients should ask for by https, with the port.
     pub secure: BTreeMap<String, u16>,
     pub actions: Vec<Action>,

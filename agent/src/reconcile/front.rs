@@ -30,6 +30,9 @@ impl Agent {
         if let Some(wish) = plan.wish.take() {
             self.gateways.open_doors(&wish.doors);
             self.certificates.follow(&plan.certificates);
+            for host in plan.inquiries.drain(..) {
+                self.certificates.inquire(&host, &plan.certificates[&host].0);
+            }
             let fingerprint = wish.edge.as_ref().map(|edge| edge.fingerprint());
             let mut servers = self
                 .observed

@@ -20,7 +20,7 @@ impl Agent {
 
     /// Returns the node's warnings about its clock and its certificates.
     pub(super) fn certificate_warnings(&self) -> Vec<String> {
-        Vec::new()
+        self.front.warnings.iter().cloned().collect()
     }
 
     fn newest_pid(&self, role: &Role) -> Option<u32> {

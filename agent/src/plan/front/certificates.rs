@@ -2,17 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use reconciler_spec::{Node, Server, Tls};
 
 use super::Planner;
+use super::renewal::{self, Renewal, WallClock};
 use crate::model::{Certificate, DASHBOARD, Issuer, Reason, State};
-use crate::plan::{Action, Front, Link};
+use crate::plan::{Action, Front, Link, Wanted};
 
 /// Endings that no public authority signs for.
 const PRIVATE: [&str; 9] = ["localhost", "local", "lan", "home", "arpa", "internal", "test", "example", "invalid"];
 const ORDERS_AT_ONCE: usize = 4;
+const INQUIRIES_AT_ONCE: usize = 4;
 
 /// By host, the issuer of each that is to have TLS.
 pub type Hosts = BTreeMap<String, Issuer>;
@@ -94,12 +97,21 @@ impl Planner<'_, '_> {
         // The authority's first request must find its answer: a failed challenge counts against a limit.
         let reachable = world.observed.links.values().any(|link| *link == Link::Serving)
             && (self.pass.node().edge.is_none() || self.plan.edge_ready);
+        let clock = self.wall_clock();
+        let clock_fault = clock.fault();
+        self.plan.warnings.extend(clock_fault.clone());
+        if may_order && clock_fault.is_none() {
+            self.plan_inquiries();
+        }
         let mut orders = self.plan.certificates.values().filter(|(_, certificate)| certificate.ordering).count();
         for (host, (issuer, mut certificate)) in self.plan.certificates.clone() {
+            let renewal = renewal::renewal(&issuer, &certificate, clock);
             let hopeless = match &issuer {
                 Issuer::Acme(acme) if acme.dns.is_none() && host.starts_with("*.") => {
                     Some("a wildcard can only be proved by DNS; set `acme.dns` on the node")
                 }
+                Issuer::Acme(_) if certificate.held.is_none() => clock_fault.as_deref(),
+                Issuer::Acme(_) | Issuer::Internal if certificate.outdated => clock_fault.as_deref(),
                 _ => None,
             };
             let can_begin = match &issuer {
@@ -110,38 +122,59 @@ impl Planner<'_, '_> {
                 }
                 Issuer::Internal | Issuer::Files { .. } => true,
             };
-            if may_order && self.is_due(&issuer, &certificate) && can_begin {
+            if may_order && self.is_due_or_wake(&renewal, &certificate) && can_begin {
                 orders += usize::from(matches!(issuer, Issuer::Acme(_)));
                 certificate.ordering = true;
                 self.plan.actions.push(Action::Obtain { host: host.clone(), issuer });
             }
             let error = hopeless.or(certificate.setback.as_ref().map(|setback| setback.message.as_str()));
-            self.explain(&host, &certificate, error);
+            self.explain(&host, &certificate, renewal::has_expired(&certificate, &renewal, clock), error);
+            self.plan.warnings.extend(renewal::warning(&host, &certificate, &renewal, clock));
             self.plan.problems.extend(error.map(|error| (host.clone(), error.to_owned())));
         }
     }
 
-    fn is_due(&mut self, issuer: &Issuer, certificate: &Certificate) -> bool {
-        let renewal = match &certificate.held {
-            Some(_) if !certificate.outdated && matches!(issuer, Issuer::Files { .. }) => return false,
-            Some(held) if !certificate.outdated => held.renewal_time(),
-            _ => Timestamp::MIN,
-        };
-        let Some(retry) = certificate.setback.as_ref().map_or(Some(Timestamp::MIN), |setback| setback.retry_at) else {
-            return false;
-        };
-        // The wall clock may be set, and the monotonic one stands still in suspend, so each pass looks again.
-        match renewal.max(retry).duration_since(self.pass.world.wall_time).try_into() {
-            Ok(wait) => {
-                self.wake_at(self.pass.world.now + wait + std::time::Duration::from_millis(1));
-                false
+    fn wall_clock(&self) -> WallClock {
+        let world = self.pass.world;
+        let targets = world.desired.iter().flat_map(|desired| desired.apps.values()).filter_map(Wanted::target);
+        let newest = targets.map(|target| target.origin.time).max();
+        WallClock { now: world.wall_time, newest_commit: newest.and_then(|time| Timestamp::from_second(time).ok()) }
+    }
+
+    /// Sets no timer: an inquiry can wait for the next periodic pass.
+    fn plan_inquiries(&mut self) {
+        let under_way = self.plan.certificates.values().filter(|(_, certificate)| certificate.inquiring).count();
+        for (host, (issuer, certificate)) in &self.plan.certificates {
+            let is_from_authority =
+                matches!(issuer, Issuer::Acme(_)) && certificate.held.is_some() && !certificate.outdated;
+            let needs_advice = certificate.advice.as_ref().is_none_or(|advice| advice.is_stale);
+            let is_busy = certificate.inquiring || certificate.ordering;
+            let has_room = under_way + self.plan.inquiries.len() < INQUIRIES_AT_ONCE;
+            if is_from_authority && needs_advice && !is_busy && has_room {
+                self.plan.inquiries.push(host.clone());
             }
-            Err(_) => !certificate.ordering,
         }
     }
 
-    fn explain(&mut self, host: &str, certificate: &Certificate, error: Option<&str>) {
-        let expired = certificate.held.as_ref().filter(|held| held.not_after <= self.pass.world.wall_time);
+    /// Returns whether to get a certificate now. If that is due later, the loop is woken then.
+    fn is_due_or_wake(&mut self, renewal: &Renewal, certificate: &Certificate) -> bool {
+        let mut wait = match renewal {
+            Renewal::Now => None,
+            Renewal::After(wait) | Renewal::HeldBack(wait) => Some(*wait),
+            Renewal::NotPlanned => return false,
+        };
+        if let Some(setback) = &certificate.setback {
+            let Some(retry_at) = setback.retry_at else { return false };
+            wait = wait.max(retry_at.duration_since(self.pass.world.wall_time).try_into().ok());
+        }
+        let Some(wait) = wait else { return !certificate.ordering };
+        // The wall clock may be set, and the monotonic one stands still in suspend, so each pass looks again.
+        self.wake_at(self.pass.world.now + wait + Duration::from_millis(1));
+        false
+    }
+
+    fn explain(&mut self, host: &str, certificate: &Certificate, has_expired: bool, error: Option<&str>) {
+        let expired = if has_expired { certificate.held.as_ref() } else { None };
         let is_valid = certificate.held.is_some() && expired.is_none();
         match (error.filter(|_| !certificate.ordering), expired) {
             (Some(error), _) if is_valid => self.blame(

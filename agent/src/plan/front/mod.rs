@@ -4,6 +4,7 @@
 
 mod certificates;
 mod edge;
+mod renewal;
 mod tunnel;
 
 use std::collections::BTreeMap;

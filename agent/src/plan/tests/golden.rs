@@ -5,7 +5,7 @@ use std::time::Duration;
 use reconciler_spec::{Revision, SpecFile};
 
 use super::node::Node;
-use crate::model::{Battery, Held, Reason, Role, Setback, State};
+use crate::model::{Advice, Battery, Held, Reason, Role, Setback, State};
 use crate::plan::{Health, Link, Load, Request, Resolution};
 
 const WEB: &str = "{name: a, run: serve, build: make, route: a, health: {http: /up}}";
@@ -71,9 +71,11 @@ fn conclude_order(node: &mut Node, refused_for: Option<u64>) {
     let now = node.wall_time();
     let certificate = node.certificates.values_mut().next().unwrap();
     certificate.ordering = false;
+    certificate.advice = Some(Advice::default());
     match refused_for.map(|seconds| Some(now + Duration::from_secs(seconds))) {
         Some(retry_at) => {
-            certificate.setback = Some(Setback { message: "too many".into(), count: 1, retry_at, imposed: true })
+            certificate.setback =
+                Some(Setback { message: "too many".into(), count: 1, retry_at, imposed: true, since: None })
         }
         None => {
             certificate.held =
@@ -166,6 +168,19 @@ golden! {
         .step("two days later", 2 * DAY, |_| {})
         .step("the authority asks for an hour", 3500, |node| conclude_order(node, Some(3600)))
         .step("the hour is up", 200, |_| {});
+
+    an_early_order_holds_the_next_one_back: Story::from(&[("{name: a, run: x, route: a.example.com}", "v1")])
+        .step("an https listener", 1, listen_for_https)
+        .step("issued early, and the authority advises to renew again", DAY, |node| {
+            conclude_order(node, None);
+            let now = node.wall_time();
+            let certificate = node.certificates.values_mut().next().unwrap();
+            certificate.since_early_order = Some(Duration::ZERO);
+            certificate.advice = Some(Advice { renew_at: Some(now), ..Advice::default() });
+        })
+        .step("four days have passed since", 1, |node| {
+            node.certificates.values_mut().next().unwrap().since_early_order = Some(Duration::from_secs(4 * DAY));
+        });
 
     a_build_waits_for_power_and_a_repair_does_not: Story::from(&[(WEB, "v1")])
         .step("low battery", 3600, |node| {

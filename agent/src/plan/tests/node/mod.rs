@@ -118,7 +118,7 @@ impl Node {
     }
 
     pub fn wall_time(&self) -> jiff::Timestamp {
-        jiff::Timestamp::UNIX_EPOCH + Duration::from_millis(self.now.0)
+        crate::model::EARLIEST_TIME + Duration::from_millis(self.now.0)
     }
 
     pub fn alive(&self) -> impl Iterator<Item = &Process> {
