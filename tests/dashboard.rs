@@ -1,5 +1,7 @@
 //! The dashboard in a real browser. What each scenario clicks and expects is in `browser/scenarios.js`.
 
+mod github_ids;
+
 use std::fs;
 use std::process::Command;
 use std::sync::Mutex;

@@ -1,4 +1,4 @@
-//! Logging in by GitHub's web flow, with PKCE. The page keeps `state` and the verifier, and so the agent keeps nothing.
+//! Logging in by GitHub's web flow, with PKCE. The page keeps `state` and the verifier, so the agent need not.
 
 use std::time::Duration;
 
@@ -15,8 +15,9 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 
+use super::github_ids::GitHubUser;
 use super::logins::Holder;
-use super::{State, refuse};
+use super::{State, refuse, reply};
 use crate::http_client::HttpClient;
 use crate::reconcile::Agent;
 use crate::secrets::Vault;
@@ -57,11 +58,8 @@ pub async fn finish(shared: State, Json(grant): Json<Grant>) -> Response {
     let Some(github) = shared.agent.read(Agent::github).await.flatten() else { return not_set_up() };
     let Ok(_turn) = ASKING.try_acquire() else { return refuse(StatusCode::TOO_MANY_REQUESTS, "try again in a moment") };
     match identify(&github, &Vault::read_only(shared.paths.clone()), &grant).await {
-        Ok(user) if github.users.contains(&user) => {
-            tracing::info!("{user} has logged in by GitHub");
-            shared.logins.welcome(&Holder::GitHubUser(user))
-        }
-        Ok(user) => refuse(StatusCode::FORBIDDEN, format!("{user} is not among dashboard.github.users")),
+        Ok(user) if github.users.contains(&user.name) => log_in(&shared, &github, user),
+        Ok(user) => refuse(StatusCode::FORBIDDEN, format!("{} is not among dashboard.github.users", user.name)),
         Err(error) => {
             tracing::warn!("a login by GitHub failed: {error:#}");
             refuse(StatusCode::UNAUTHORIZED, "GitHub did not confirm the login; the agent's log says why")
@@ -69,8 +67,55 @@ pub async fn finish(shared: State, Json(grant): Json<Grant>) -> Response {
     }
 }
 
+/// Opens a session for a listed name, unless the name has passed to another account.
+fn log_in(shared: &State, github: &GitHub, user: GitHubUser) -> Response {
+    let name = &user.name;
+    match shared.github_ids.claim(site(github), &user) {
+        Ok(true) => {
+            tracing::info!(id = user.id, "{name} has logged in by GitHub");
+            shared.logins.welcome(&Holder::GitHubUser(user))
+        }
+        Ok(false) => {
+            let message = format!(
+                "{name} is now another GitHub account than the one that first logged in with that name; to let the new one in, run `reconciler dashboard --forget {name}` on the node"
+            );
+            tracing::warn!(id = user.id, "a login by GitHub is refused: {message}");
+            refuse(StatusCode::FORBIDDEN, message)
+        }
+        Err(error) => {
+            tracing::warn!("a login by GitHub failed: {error:#}");
+            refuse(StatusCode::INTERNAL_SERVER_ERROR, "the account cannot be checked; the agent's log says why")
+        }
+    }
+}
+
+/// Whether a session's user is still listed, and still owns the name.
+pub async fn admits(shared: &State, user: &GitHubUser) -> bool {
+    let Some(github) = shared.agent.read(Agent::github).await.flatten() else { return false };
+    github.users.contains(&user.name) && shared.github_ids.admits(site(&github), user)
+}
+
+#[derive(Deserialize)]
+pub struct UserName {
+    user: String,
+}
+
+pub async fn forget(shared: State, Json(UserName { user }): Json<UserName>) -> Response {
+    let name = user.to_ascii_lowercase();
+    match shared.github_ids.forget(&name) {
+        Ok(true) => {
+            let message =
+                format!("{name} is logged out, and the next GitHub account to log in with that name keeps it");
+            tracing::info!("{message}");
+            reply(message).into_response()
+        }
+        Ok(false) => refuse(StatusCode::NOT_FOUND, format!("no GitHub account is tied to the name {name}")),
+        Err(error) => refuse(StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}")),
+    }
+}
+
 /// The access token is used once, and has no scope.
-async fn identify(github: &GitHub, vault: &Vault, grant: &Grant) -> anyhow::Result<String> {
+async fn identify(github: &GitHub, vault: &Vault, grant: &Grant) -> anyhow::Result<GitHubUser> {
     let client = HttpClient::new(Duration::from_secs(15), None);
     let secret = vault.reveal(&github.client_secret).context("client_secret")?;
     let body = form(&[
@@ -91,7 +136,8 @@ async fn identify(github: &GitHub, vault: &Vault, grant: &Grant) -> anyhow::Resu
         .header(ACCEPT, "application/vnd.github+json")
         .header(AUTHORIZATION, format!("Bearer {token}"));
     let user: Value = serde_json::from_slice(&client.deliver(ask.body(Default::default())?).await?)?;
-    Ok(user["login"].as_str().context("it named no user")?.to_ascii_lowercase())
+    let name = user["login"].as_str().context("it named no user")?.to_ascii_lowercase();
+    Ok(GitHubUser { name, id: user["id"].as_u64() })
 }
 
 fn site(github: &GitHub) -> &str {

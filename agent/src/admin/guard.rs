@@ -15,7 +15,6 @@ use hyper::http::uri::Authority;
 use super::logins::Holder;
 use super::refuse;
 use super::routes::Face;
-use crate::reconcile::Agent;
 
 const HEADERS: [(&str, &str); 4] = [
     ("content-security-policy", "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"),
@@ -29,9 +28,7 @@ pub async fn require_login(shared: super::State, request: Request, next: Next) -
     let token = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
     let admitted = match token.and_then(|token| shared.logins.holder(token, jiff::Timestamp::now())) {
         Some(Holder::Owner) => true,
-        Some(Holder::GitHubUser(user)) => {
-            shared.agent.read(Agent::github).await.flatten().is_some_and(|github| github.users.contains(&user))
-        }
+        Some(Holder::GitHubUser(user)) => super::github::admits(&shared, &user).await,
         None => false,
     };
     if admitted {

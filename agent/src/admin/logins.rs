@@ -13,6 +13,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 use serde_json::json;
 
+use super::github_ids::GitHubUser;
 use super::{State, or_ending, refuse, reply};
 use crate::reconcile::Agent;
 use crate::signing::{random_token, same, sign};
@@ -29,7 +30,7 @@ pub struct Logins {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Holder {
     Owner,
-    GitHubUser(String),
+    GitHubUser(GitHubUser),
 }
 
 impl Logins {
@@ -52,7 +53,11 @@ impl Logins {
     }
 
     fn session(&self, holder: &Holder, now: Timestamp) -> io::Result<String> {
-        let user = if let Holder::GitHubUser(user) = holder { user } else { "" };
+        let user = match holder {
+            Holder::Owner => String::new(),
+            Holder::GitHubUser(GitHubUser { name, id: None }) => name.clone(),
+            Holder::GitHubUser(GitHubUser { name, id: Some(id) }) => format!("{name}:{id}"),
+        };
         let claim = format!("{}:{user}", (now + SESSION_LIFE).as_second());
         Ok(format!("{claim}:{}", sign(&self.token(false)?, &claim)))
     }
@@ -68,8 +73,17 @@ impl Logins {
             return same(presented, &token).then_some(Holder::Owner);
         };
         let (expiry, user) = claim.split_once(':').filter(|_| same(signature, sign(&token, claim)))?;
-        (now.as_second() < expiry.parse().ok()?)
-            .then(|| if user.is_empty() { Holder::Owner } else { Holder::GitHubUser(user.to_owned()) })
+        if now.as_second() >= expiry.parse().ok()? {
+            return None;
+        }
+        if user.is_empty() {
+            return Some(Holder::Owner);
+        }
+        let user = match user.split_once(':') {
+            Some((name, id)) => GitHubUser { name: name.to_owned(), id: Some(id.parse().ok()?) },
+            None => GitHubUser { name: user.to_owned(), id: None },
+        };
+        Some(Holder::GitHubUser(user))
     }
 
     fn issue_code(&self, now: Timestamp) -> String {
@@ -127,8 +141,10 @@ mod tests {
         let (logins, now) = (Logins::new(folder.path().join("token")), Timestamp::UNIX_EPOCH);
         assert!(!logins.spend_code(&logins.issue_code(now), now + LINK_LIFE));
 
-        let session = logins.session(&Holder::GitHubUser("ann".into()), now).unwrap();
-        assert_eq!(logins.holder(&session, now), Some(Holder::GitHubUser("ann".into())));
+        let ann = || Holder::GitHubUser(GitHubUser { name: "ann".into(), id: Some(7) });
+        let session = logins.session(&ann(), now).unwrap();
+        assert_eq!(logins.holder(&session, now), Some(ann()));
+        assert_eq!(logins.holder(&session.replace("ann:7", "ann:8"), now), None);
         assert_eq!(logins.holder(&session, now + SESSION_LIFE), None);
         assert_eq!(logins.holder(&session.replace("ann", ""), now), None);
     }

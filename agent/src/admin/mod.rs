@@ -2,6 +2,7 @@
 
 mod api;
 mod github;
+mod github_ids;
 mod guard;
 mod jobs;
 mod logins;
@@ -38,6 +39,7 @@ struct Shared {
     agent: Handle,
     paths: Paths,
     logins: logins::Logins,
+    github_ids: github_ids::GitHubIds,
     webhook: webhook::Webhook,
 }
 
@@ -47,8 +49,13 @@ type State = axum::extract::State<Arc<Shared>>;
 pub async fn serve(agent: &mut Agent, settings: Settings) -> anyhow::Result<SocketAddr> {
     let paths = agent.paths().clone();
     let webhook = webhook::Webhook::start(settings.webhook_secret, agent.handle());
-    let shared =
-        Arc::new(Shared { agent: agent.handle(), logins: logins::Logins::new(paths.admin_token()), paths, webhook });
+    let shared = Arc::new(Shared {
+        agent: agent.handle(),
+        logins: logins::Logins::new(paths.admin_token()),
+        github_ids: github_ids::GitHubIds::new(&paths),
+        paths,
+        webhook,
+    });
 
     let admin = listen(settings.admin, "admin").await?;
     let address = admin.local_addr()?;

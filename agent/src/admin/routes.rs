@@ -65,6 +65,7 @@ fn table() -> Vec<(&'static str, &'static str, Access, MethodRouter<Arc<Shared>>
         ("POST", "/v1/down", Local, post(api::down)),
         ("POST", "/v1/links", Local, post(logins::link)),
         ("POST", "/v1/token", Local, post(logins::token)),
+        ("POST", "/v1/github/forget", Local, post(github::forget)),
     ]
 }
 

@@ -103,7 +103,11 @@ pub enum Command {
     /// Show every node against the apps, from their reports
     Fleet(super::fleet::Options),
     /// Print a link that logs a browser in to the dashboard
-    Dashboard,
+    Dashboard {
+        /// Instead, untie this GitHub name from its account, so that the name's new owner can log in
+        #[arg(long, value_name = "USER")]
+        forget: Option<String>,
+    },
     /// Print the bearer token for scripts that use the API
     Token {
         /// Replace it, which also logs every browser out

@@ -102,7 +102,7 @@ fn dispatch(Cli { command, place }: Cli) -> Outcome {
         Command::Service(command) => block_on(service::run(command, place.state_dir.clone())),
         Command::Doctor(options) => block_on(doctor::run(config()?, &options)),
         Command::Completions { shell } => manual::completions(shell),
-        Command::Dashboard => block_on(login::dashboard(&paths()?)),
+        Command::Dashboard { forget } => block_on(login::dashboard(&paths()?, forget)),
         Command::Token { renew } => block_on(login::token(&paths()?, renew)),
         Command::Hook(command) => block_on(hook::run(&config()?, command)),
         Command::Job(command) => block_on(job::run(&config()?, command)),
