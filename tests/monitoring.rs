@@ -109,14 +109,24 @@ fn a_real_prometheus_has_data_for_every_query_of_the_dashboard_and_the_rules() {
     let mut node = Node::new();
     node.fake("termux-battery-status", r#"echo '{"percentage": 50, "plugged": "UNPLUGGED", "temperature": 30}'"#);
     let backup = format!("backup: {{to: /backups, password: {}}}", node.secret("a"));
+    let pushgateway = loopback(free_port());
+    let _pushgateway = Stranger::start(Command::new("prometheus-pushgateway").args([
+        &format!("--web.listen-address={pushgateway}"),
+        "--persistence.file=",
+        "--log.level=error",
+    ]));
+    until_true("it listens", || Connection::try_open(pushgateway, "localhost").is_ok());
     node.repo
+        .spec("test", &format!("kind: Node\npushgateway: http://{pushgateway}"))
         .app("web", "v1", &format!("build: 'true'\nroute: [web, {{host: secure, tls: internal}}]\n{backup}"))
         .job("report", "run: 'true'")
         .push();
     node.set("RECONCILER_HTTPS", "127.0.0.1:0").start().wait();
 
-    let config =
-        example("prometheus.yml").replace("127.0.0.1:9477", &node.admin_address().to_string()).replace("30s", "500ms");
+    let config = example("prometheus.yml")
+        .replace("127.0.0.1:9477", &node.admin_address().to_string())
+        .replace("127.0.0.1:9091", &pushgateway.to_string())
+        .replace("30s", "500ms");
     fs::write(node.folder().join("prometheus.yml"), config).unwrap();
     fs::write(node.folder().join("alerts.yml"), example("alerts.yml")).unwrap();
     let address = loopback(free_port());
@@ -139,7 +149,7 @@ fn a_real_prometheus_has_data_for_every_query_of_the_dashboard_and_the_rules() {
                 && answer.json()["data"]["result"][0]["value"][1].as_str().is_some_and(|value| value != "NaN")
         })
     };
-    until_true("it has scraped", || has_data("reconciler_converged"));
+    until_true("it has scraped", || has_data("reconciler_converged{instance!='test'}"));
     node.deploy("v2");
     node.text("web", "/");
     node.run(&["job", "run", "report", "--wait"]).ok();

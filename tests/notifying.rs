@@ -1,5 +1,7 @@
 //! `notify`.
 
+mod failing;
+
 use std::fs;
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicBool, Ordering};

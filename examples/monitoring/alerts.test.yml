@@ -142,3 +142,27 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, app: web, instance: bad}
             exp_annotations: {summary: "web on bad has had no good backup for two days."}
+  - interval: 1m
+    input_series:
+      - {series: 'push_time_seconds{instance="bad", job="reconciler"}', values: 0+60x170 10200x10}
+      - {series: 'push_time_seconds{instance="forgotten", job="reconciler"}', values: 0+60x60 stale}
+      - {series: 'push_time_seconds{instance="good", job="reconciler"}', values: 0+60x180}
+      - {series: 'push_time_seconds{instance="good", job="another"}', values: 0x180}
+    alert_rule_test:
+      - alertname: NodeStoppedPushing
+        eval_time: 3h
+        exp_alerts:
+          - exp_labels: {severity: critical, job: reconciler, instance: bad}
+            exp_annotations: {summary: "bad has stopped pushing its metrics."}
+          - exp_labels: {severity: critical, job: reconciler, instance: forgotten}
+            exp_annotations: {summary: "forgotten has stopped pushing its metrics."}
+  - interval: 1m
+    input_series:
+      - {series: 'reconciler_warnings{instance="bad"}', values: 1x180}
+      - {series: 'reconciler_warnings{instance="good"}', values: 0x170 1x10}
+    alert_rule_test:
+      - alertname: NodeWarns
+        eval_time: 3h
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "bad has a warning in its status."}

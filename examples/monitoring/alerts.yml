@@ -6,6 +6,13 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "The agent on {{ $labels.instance }} does not answer."}
+      # A Pushgateway keeps a dead node's last values, so `up` says nothing of a node that pushes. Looking back for a
+      # day also catches a Pushgateway that is down, or has restarted and forgotten the node.
+      - alert: NodeStoppedPushing
+        expr: time() - max_over_time(push_time_seconds{job="reconciler"}[1d]) > 300
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has stopped pushing its metrics."}
       - alert: GatewayDown
         expr: reconciler_gateway_up == 0
         for: 1m
@@ -16,6 +23,11 @@ groups:
         for: 45m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} is not as git asks."}
+      - alert: NodeWarns
+        expr: reconciler_warnings > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has a warning in its status."}
       - alert: RevisionRefused
         expr: reconciler_revision_refused == 1
         for: 1m

@@ -9,3 +9,9 @@ scrape_configs:
     static_configs:
       # One for each node. Start one on another machine with --metrics 0.0.0.0:9478, and name that port.
       - targets: ["127.0.0.1:9477"]
+
+  # For nodes that have `pushgateway`. Without honor_labels, their series would lose `job` and `instance`.
+  - job_name: pushgateway
+    honor_labels: true
+    static_configs:
+      - targets: ["127.0.0.1:9091"]

@@ -9,6 +9,7 @@ use hyper::header::CONTENT_TYPE;
 use reconciler_spec::Receiver;
 use serde_json::json;
 
+use super::hide_server;
 use super::news::{Kind, Notice};
 use crate::http_client::HttpClient;
 use crate::process::run_to_success;
@@ -24,7 +25,18 @@ pub struct Sender {
 }
 
 impl Sender {
+    /// An error holds nothing secret of the receiver's URL.
     pub async fn send(&self, receiver: &Receiver, notices: &[Notice]) -> anyhow::Result<()> {
+        let sent = self.deliver(receiver, notices).await;
+        match receiver {
+            Receiver::Ntfy(url) | Receiver::Slack(url) | Receiver::Webhook(url) => {
+                sent.map_err(|error| hide_server(error, url, &self.vault))
+            }
+            _ => sent,
+        }
+    }
+
+    async fn deliver(&self, receiver: &Receiver, notices: &[Notice]) -> anyhow::Result<()> {
         let (title, text) = self.compose(notices);
         let as_json = [(CONTENT_TYPE.as_str(), "application/json")];
         match receiver {
@@ -80,6 +92,17 @@ impl Sender {
         text.retain(|c| c == '\n' || !c.is_control());
         text.truncate(text.floor_char_boundary(LONGEST_TEXT));
         (format!("{}: {title}", self.node), text)
+    }
+}
+
+/// Returns the key that names this kind of receiver in a spec.
+pub fn kind(receiver: &Receiver) -> &'static str {
+    match receiver {
+        Receiver::Ntfy(_) => "ntfy",
+        Receiver::Slack(_) => "slack",
+        Receiver::Webhook(_) => "webhook",
+        Receiver::Termux => "termux",
+        _ => "an unknown receiver",
     }
 }
 
