@@ -1,5 +1,7 @@
 //! `reconciler service`, under the real runit and the real systemd.
 
+mod hangup;
+
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -140,6 +142,10 @@ fn the_system_service_serves_port_80_unprivileged_through_restarts_and_stops_app
     );
     assert_eq!(machine.run("reconciler exec web -- id -un").ok(), "reconciler\n");
     assert_has(machine.run("reconciler doctor").ok(), &["ok   service: the agent runs, and starts with the machine"]);
+
+    let before = pids(machine.run("reconciler status --json"));
+    machine.run("systemctl kill --kill-whom=main -s HUP reconciler; reconciler sync --wait").ok();
+    assert_eq!(pids(machine.run("reconciler status --json")), before);
 
     let hurry = "sed -i 's/^WatchdogSec=.*/WatchdogSec=2/' /etc/systemd/system/reconciler.service; systemctl daemon-reload; systemctl restart reconciler";
     let hang = "systemctl kill --kill-whom=main -s STOP reconciler; until systemctl show -P NRestarts reconciler | grep -qv '^0$'; do sleep 0.1; done";

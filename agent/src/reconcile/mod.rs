@@ -16,6 +16,7 @@ mod reporting;
 mod requests;
 mod restart;
 mod revisions;
+mod signals;
 mod sources;
 mod startup;
 mod status;
@@ -31,10 +32,10 @@ use std::time::Duration;
 
 pub use handle::Handle;
 pub use requests::Refusal;
+use signals::{SignalRequest, Signals};
 pub use sources::Placed;
 pub use startup::{Settings, Upstream, node_name};
 pub use supply::NodeSupply;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::Instant;
 pub use trust::Trust;
 
@@ -113,8 +114,7 @@ pub enum Until {
 
 impl Agent {
     pub async fn run(&mut self, until: Until) -> anyhow::Result<()> {
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let mut hangup = signal(SignalKind::hangup())?;
+        let mut signals = Signals::listen(until)?;
         let _resumes = self.wake.watch_for_resumes();
         'passes: loop {
             self.observe();
@@ -142,12 +142,15 @@ impl Agent {
                 std::pin::pin!(crate::platform::sleep_until(crate::platform::monotonic_millis() + left + 2));
             loop {
                 tokio::select! {
-                    _ = async { tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {}, _ = hangup.recv() => {} } } => {
-                        if until != Until::Down {
-                            break 'passes;
+                    request = signals.next() => match request {
+                        SignalRequest::End if until == Until::Down => self.halt(),
+                        SignalRequest::End => break 'passes,
+                        SignalRequest::Reload => {
+                            tracing::info!("fetching, as HUP asks");
+                            self.tracker.fetch_all();
+                            self.wake.with_survey();
                         }
-                        self.halt();
-                    }
+                    },
                     () = self.wake.called() => break,
                     () = &mut alarm => break self.wake.note_lateness(wake_at),
                     errand = self.mailbox.next() => if errand(self) { break },
