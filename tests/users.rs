@@ -66,3 +66,25 @@ fn an_agent_that_is_not_root_says_that_it_cannot_change_user() {
         .env("HOME", node.folder());
     assert_has(Output::of(&mut plan).ok(), &["only root can run an app as `daemon`"]);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn data_that_is_moved_or_rescued_stays_its_users_and_closed_to_others() {
+    let mut node = Node::new();
+    fs::set_permissions(node.folder(), Permissions::from_mode(0o755)).unwrap();
+    let spec = "user: nobody\nkeep: 1\nhealth: {probation: 0s}";
+    node.repo.app("web", "v1", spec).app("other", "v1", "user: daemon\nshared: {dirs: private}").push();
+    node.start().wait();
+    node.in_release("mkdir data private; echo a > data/a; echo b > private/b");
+
+    node.repo.app("web", "v2", &format!("{}\nshared: {{dirs: data}}", spec.replace("nobody", "bin"))).push();
+    assert_has(&node.wait_for_failure()["apps"][1]["message"], &["push the change of `shared` first"]);
+    node.repo.app("web", "v2", &format!("{spec}\nshared: {{dirs: data}}")).push();
+    node.wait();
+    assert_eq!(node.in_release("echo c >> data/a; cat data/a"), "a\nc\n");
+
+    let as_other = |script: &str| node.run(&["exec", "other", "--", "sh", "-ec", script]);
+    as_other(&format!("cat {}/apps/web/rescued/1/private/b", node.state.display())).fails(1);
+    node.run(&["data", "move", "web@rescued-1", "other"]).ok();
+    assert_eq!(as_other("echo d >> private/b; cat private/b").ok(), "b\nd\n");
+}

@@ -1,7 +1,7 @@
 //! The plain data that the planner, the store and the executors share. Nothing here has effects.
 
-mod data;
 mod certificate;
+mod data;
 mod digest;
 mod files;
 mod fleet;
@@ -17,11 +17,11 @@ mod table;
 mod tag;
 mod target;
 
+pub use certificate::{Advice, Certificate, EARLIEST_TIME, Held, Issuer, Setback, Stamp, is_plainly_wrong};
 pub use data::{
     DataFolder, DataId, DataRequest, ExtraLinks, Links, MoveFailure, SIDE_FILE_SUFFIXES, is_covered, outermost,
     shared_paths, without_side_suffix,
 };
-pub use certificate::{Advice, Certificate, EARLIEST_TIME, Held, Issuer, Setback, Stamp, is_plainly_wrong};
 pub use digest::{digest, is_digest};
 pub use files::Files;
 pub use fleet::{AppReport, NodeReport, Reports};
