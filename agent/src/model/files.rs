@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::withholding::FolderKind;
 use super::{ReleaseId, Target};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -11,6 +12,8 @@ pub struct Files {
     pub dir: String,
     pub spa: bool,
     pub not_found: Option<String>,
+    #[serde(default)]
+    pub kind: FolderKind,
 }
 
 impl Files {
@@ -22,6 +25,7 @@ impl Files {
             dir: target.workdir().join(&files.dir).to_string_lossy().into_owned(),
             spa: files.spa,
             not_found: files.not_found.clone(),
+            kind: FolderKind::of(&target.spec, files),
         })
     }
 
@@ -32,6 +36,18 @@ impl Files {
             dir: target.workdir().to_string_lossy().into_owned(),
             spa: false,
             not_found: None,
+            kind: FolderKind::Named,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_that_an_older_gateway_reports_is_taken_for_a_guess() {
+        let files: Files = serde_json::from_str(r#"{"release": "a", "dir": "", "spa": false}"#).unwrap();
+        assert_eq!(files.kind, FolderKind::Guessed);
     }
 }

@@ -16,6 +16,7 @@ mod requests;
 mod table;
 mod tag;
 mod target;
+pub mod withholding;
 
 pub use certificate::{Advice, Certificate, EARLIEST_TIME, Held, Issuer, Setback, Stamp, is_plainly_wrong};
 pub use data::{

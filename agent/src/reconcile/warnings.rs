@@ -23,7 +23,7 @@ impl Agent {
         let ports = record.instances.iter().filter_map(|instance| instance.tag.port);
         let mut warnings = self.route_warnings(routes, ports);
         if let Some(active) = record.active_target() {
-            warnings.extend(active.recipe.warnings.iter().cloned());
+            warnings.extend(super::sources::detection_warnings(self.revisions.desired(), active));
         }
         warnings.extend(self.guard_warning(name, record));
         warnings.extend(self.probe_warning(record));

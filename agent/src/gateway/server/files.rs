@@ -1,5 +1,7 @@
 //! Serves a release's files.
 
+mod screen;
+
 use std::cell::OnceCell;
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
@@ -9,6 +11,7 @@ use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
 
+use self::screen::{Screen, Verdict};
 use super::body::{Body, plain, unavailable};
 use super::caching;
 use super::compress::note_variation;
@@ -22,6 +25,7 @@ pub struct Folder {
     release: PathBuf,
     /// With no link in it, once it has been found.
     root: OnceCell<PathBuf>,
+    screen: Screen,
     pub files: Files,
 }
 
@@ -45,7 +49,7 @@ enum Entry {
 
 impl Folder {
     pub fn new(release: PathBuf, files: Files) -> Self {
-        Self { release, root: OnceCell::new(), files }
+        Self { release, root: OnceCell::new(), screen: Screen::new(files.kind), files }
     }
 
     /// `path` is normal, and from below the route's own. `None`: the release is gone from the disk.
@@ -57,22 +61,24 @@ impl Folder {
         }
         let root = self.root()?;
         let relative = Path::new(path.trim_matches('/'));
-        let found = match open(root, relative) {
+        let found = match self.open(root, relative) {
             Entry::File(found) if !path.ends_with('/') => Some(found),
             Entry::OutOfReach => return Some(unavailable("the gateway is overloaded")),
-            Entry::Folder => match open(root, &relative.join(INDEX)) {
+            Entry::Folder => match self.open(root, &relative.join(INDEX)) {
                 // The page's relative links need the slash.
                 Entry::File(_) if !path.ends_with('/') => return Some(add_slash(request)),
                 Entry::OutOfReach => return Some(unavailable("the gateway is overloaded")),
-                index => index.file().or_else(|| open(root, &relative.with_added_extension("html")).file()),
+                index => index.file().or_else(|| self.open(root, &relative.with_added_extension("html")).file()),
             },
-            _ => open(root, &relative.with_added_extension("html")).file(),
+            _ => self.open(root, &relative.with_added_extension("html")).file(),
         };
-        let fallback = || open(root, Path::new(INDEX)).file();
+        let fallback = || self.open(root, Path::new(INDEX)).file();
         if let Some(found) = found.or_else(|| (self.files.spa && is_navigation(request, relative)).then(fallback)?) {
-            return Some(self.send(request, if precompressed { smallest_copy(root, found, request) } else { found }));
+            return Some(
+                self.send(request, if precompressed { self.smallest_copy(root, found, request) } else { found }),
+            );
         }
-        Some(match self.files.not_found.as_ref().and_then(|page| open(root, Path::new(page)).file()) {
+        Some(match self.files.not_found.as_ref().and_then(|page| self.open(root, Path::new(page)).file()) {
             Some(page) => page.into_response(StatusCode::NOT_FOUND, None),
             None => plain(StatusCode::NOT_FOUND, "no such file"),
         })
@@ -89,11 +95,63 @@ impl Folder {
 
     /// Makes a page the body of an answer, if it is there.
     pub fn dress(&self, response: &mut Response<Body>, page: &str) {
-        if let Some(page) = self.root().and_then(|root| open(root, Path::new(page)).file()) {
+        if let Some(page) = self.root().and_then(|root| self.open(root, Path::new(page)).file()) {
             let (head, body) = page.into_response(response.status(), None).into_parts();
             response.headers_mut().extend(head.headers);
             *response.body_mut() = body;
         }
+    }
+
+    /// Both the name asked for and the file that it leads to must be inside the root, and neither hidden nor withheld.
+    fn open(&self, root: &Path, relative: &Path) -> Entry {
+        // Resolving a path costs a system call for each of its folders, and only one with a link needs it.
+        let is_plain = |part: &Path| part.file_name().is_some() && !root.join(part).is_symlink();
+        let is_direct = relative.is_relative()
+            && relative.ancestors().take_while(|part| !part.as_os_str().is_empty()).all(is_plain);
+        let real = if is_direct { Some(root.join(relative)) } else { root.join(relative).canonicalize().ok() };
+        let Some(real) = real else { return Entry::Absent };
+        let Ok(inner) = real.strip_prefix(root) else { return Entry::Absent };
+        if is_hidden(relative) || is_hidden(inner) {
+            return Entry::Absent;
+        }
+        let Ok(metadata) = real.metadata() else { return Entry::Absent };
+        if metadata.is_dir() {
+            return Entry::Folder;
+        }
+        // Opening a named pipe would block the gateway.
+        if !metadata.is_file() {
+            return Entry::Absent;
+        }
+        for name in [relative, inner] {
+            match self.screen.judge(root, name, &metadata) {
+                Verdict::Public => {}
+                Verdict::Withheld => return Entry::Absent,
+                Verdict::Unknown => return Entry::OutOfReach,
+            }
+        }
+        match File::open(&real) {
+            Ok(file) => Entry::File(Found {
+                file,
+                size: metadata.len(),
+                inode: metadata.ino(),
+                name: relative.to_owned(),
+                encoding: None,
+            }),
+            Err(error) if is_shortage(&error) => Entry::OutOfReach,
+            Err(_) => Entry::Absent,
+        }
+    }
+
+    /// The file, or a compressed copy beside it that the client takes.
+    fn smallest_copy(&self, root: &Path, found: Found, request: &Parts) -> Found {
+        for (encoding, ending) in [("br", "br"), ("zstd", "zst"), ("gzip", "gz")] {
+            if accepts(&request.headers, encoding)
+                && let Entry::File(copy) = self.open(root, &found.name.with_added_extension(ending))
+            {
+                return Found { name: found.name, encoding: Some(encoding), ..copy };
+            }
+        }
+        found
     }
 
     fn send(&self, request: &Parts, found: Found) -> Response<Body> {
@@ -154,47 +212,8 @@ impl Found {
     }
 }
 
-/// Both the name asked for and the file that it leads to must be inside the root, and not hidden.
-fn open(root: &Path, relative: &Path) -> Entry {
-    // Resolving a path costs a system call for each of its folders, and only one with a link below the root needs it.
-    let is_plain = |part: &Path| part.file_name().is_some() && !root.join(part).is_symlink();
-    let is_direct =
-        relative.is_relative() && relative.ancestors().take_while(|part| !part.as_os_str().is_empty()).all(is_plain);
-    let real = if is_direct { Some(root.join(relative)) } else { root.join(relative).canonicalize().ok() };
-    let allowed = |real: &PathBuf| !is_hidden(relative) && real.strip_prefix(root).is_ok_and(|inner| !is_hidden(inner));
-    let Some((metadata, real)) = real.filter(allowed).and_then(|real| Some((real.metadata().ok()?, real))) else {
-        return Entry::Absent;
-    };
-    if metadata.is_dir() {
-        return Entry::Folder;
-    }
-    // Opening a named pipe would block the gateway.
-    match metadata.is_file().then(|| File::open(real)) {
-        Some(Ok(file)) => Entry::File(Found {
-            file,
-            size: metadata.len(),
-            inode: metadata.ino(),
-            name: relative.to_owned(),
-            encoding: None,
-        }),
-        Some(Err(error)) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)) => {
-            Entry::OutOfReach
-        }
-        _ => Entry::Absent,
-    }
-}
-
-/// The file, or a compressed copy beside it that the client takes.
-fn smallest_copy(root: &Path, found: Found, request: &Parts) -> Found {
-    let mut taken = [("br", "br"), ("zstd", "zst"), ("gzip", "gz")]
-        .into_iter()
-        .filter(|(encoding, _)| accepts(&request.headers, encoding));
-    match taken
-        .find_map(|(encoding, ending)| Some((encoding, open(root, &found.name.with_added_extension(ending)).file()?)))
-    {
-        Some((encoding, copy)) => Found { name: found.name, encoding: Some(encoding), ..copy },
-        None => found,
-    }
+fn is_shortage(error: &std::io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
 }
 
 fn is_hidden(relative: &Path) -> bool {
