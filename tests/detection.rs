@@ -1,5 +1,8 @@
 //! What is detected in a project, and what wins over it. `frameworks.rs` runs the real ones.
 
+mod own_packages;
+mod sites;
+
 use std::fs;
 
 use serde_json::Value;

@@ -2,6 +2,8 @@
 //!
 //! These download packages. The long ones use the newer tools that `scripts/test --long` installs.
 
+mod own_packages;
+
 use std::process::Command;
 
 use crate::harness::*;

@@ -95,3 +95,14 @@ fn init_includes_the_workspace_of_a_member() {
     assert_has(node.run(&["init", "apart"]).ok(), &["build: npm install"]);
     assert_has(node.run(&["init", "apart", "--name", "b", "--branch", "absent"]).fails(1), &["is empty"]);
 }
+
+#[test]
+fn init_includes_the_repo_for_a_member_that_needs_its_workspace() {
+    let node = Node::new();
+    let mono = Repo::new(node.folder(), "mono");
+    mono.write("pyproject.toml", "[tool.uv]\nworkspace = {members = ['api', 'lib']}\nsources.lib = {workspace = true}");
+    mono.write("api/pyproject.toml", "[project]\nname = 'api'\ndependencies = ['lib']").write("api/main.py", "");
+    mono.write("lib/pyproject.toml", "[project]\nname = 'lib'").push();
+    assert_has(node.run(&["init", mono.url(), "--source-path", "api"]).ok(), &["uv sync"]);
+    assert_has(spec(&node, "api"), &["include:"]);
+}

@@ -1,5 +1,7 @@
 //! Files that the gateway serves itself.
 
+mod withholding;
+
 use std::os::unix::fs::symlink;
 
 use crate::harness::*;

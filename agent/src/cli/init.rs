@@ -125,24 +125,42 @@ async fn examine(
     given.into_iter().for_each(|(key, value)| value.into_iter().for_each(|value| draft.set(key, value)));
 
     let source = draft.get("source").cloned().unwrap_or_default();
-    let (path, include) = (
-        source["path"].as_str().unwrap_or_default().to_owned(),
-        source.get("include").map(|_| String::new()).into_iter().collect(),
-    );
-    let query =
-        Query { reference: options.branch.clone().map(Reference::Branch), part: Part::Source { path, include } };
+    let path = source["path"].as_str().unwrap_or_default();
+    let query = |whole_repo: bool| Query {
+        reference: options.branch.clone().map(Reference::Branch),
+        part: Part::Source {
+            path: path.to_owned(),
+            include: if whole_repo { vec![String::new()] } else { Vec::new() },
+        },
+    };
     if folder.as_ref().is_some_and(|folder| WorkingTree::root_of(folder).is_none()) {
         WorkingTree::create(&repo.root)?;
     }
-    let answer = match folder.as_ref().and_then(|folder| WorkingTree::root_of(folder)) {
-        Some(root) if options.branch.is_none() => WorkingTree::read(&root)?.answer(&query.part)?,
+    let working_tree = folder.as_ref().and_then(|folder| WorkingTree::root_of(folder));
+    let read = |query| read_findings(query, working_tree.as_deref(), &remote, access);
+    let mut findings = read(query(source.get("include").is_some())).await?;
+    if findings.needs_whole_repo() && options.build.is_none() {
+        draft.set("source.include", ["."].as_slice());
+        findings = read(query(true)).await?;
+    }
+    Ok((draft, findings))
+}
+
+async fn read_findings(
+    query: Query,
+    working_tree: Option<&Path>,
+    remote: &Remote,
+    access: &git::Access,
+) -> anyhow::Result<Findings> {
+    let answer = match working_tree {
+        Some(root) if query.reference.is_none() => WorkingTree::read(root)?.answer(&query.part)?,
         root => {
-            let remote = root.map_or(remote, |root| Remote::new(&root.to_string_lossy()));
+            let remote = root.map_or_else(|| remote.clone(), |root| Remote::new(&root.to_string_lossy()));
             git::ask_once(&remote, access, &[query]).await?.remove(0).map_err(|error| anyhow!(error))?
         }
     };
     match answer {
-        Answer::Source(sources) => Ok((draft, sources.findings)),
+        Answer::Source(sources) => Ok(sources.findings),
         Answer::Missing(why) => bail!(why),
         Answer::Specs(_) => unreachable!("a query for a source is not answered with specs"),
     }
@@ -162,7 +180,7 @@ fn complete(draft: &mut Draft, findings: &Findings, options: &Options) -> anyhow
             Err(why) => why,
         };
         if options.no_input || !io::stdin().is_terminal() {
-            bail!(UsageError(format!("{why}\nThe flags for that are --run and --static.")));
+            bail!(UsageError(format!("{why}\nThe flags for that are --run, --build and --static.")));
         }
         output::complain(&why);
         let _ = write!(io::stderr(), "Which command starts {}, listening on $PORT? ", draft.name);

@@ -4,21 +4,25 @@
 
 mod go;
 mod node;
+mod packages;
 mod presets;
 mod procfile;
 mod project;
 mod python;
 mod recipe;
 mod rust;
+mod site;
 
 use std::collections::BTreeMap;
 
 use reconciler_spec::Static;
 use serde::{Deserialize, Serialize};
 
+use packages::{Layout, OwnPackages};
 pub use procfile::Procfile;
 pub use project::{Files, Project};
 pub use recipe::recipe;
+pub use site::Site;
 
 /// What a working folder holds, whatever its spec says.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +31,7 @@ pub struct Findings {
     stacks: Vec<Stack>,
     procfile: Option<Result<Procfile, String>>,
     has_index: bool,
+    site: Site,
 }
 
 /// One language's view of a project.
@@ -36,6 +41,9 @@ struct Stack {
     description: String,
     /// Fetches dependencies, or compiles the program.
     install: Option<String>,
+    own_packages: Option<OwnPackages>,
+    /// What is doubtful about `install`.
+    install_warning: Option<String>,
     /// The project's own build step, which may make files to serve.
     build: Option<String>,
     serve: Result<Serve, String>,
@@ -67,7 +75,24 @@ enum Serve {
     Static(Static),
 }
 
+impl Findings {
+    /// Returns whether an install needs parts of the repo that lie outside the working folder.
+    pub fn needs_whole_repo(&self) -> bool {
+        self.stacks.iter().flat_map(|stack| &stack.own_packages).any(|own| own.needs_whole_repo)
+    }
+}
+
 impl Stack {
+    /// The project's own tool gets past a flaw that stops the usual one. Where the spec has its own build, that tool is
+    /// not run, and nothing is known of what the build leaves behind.
+    fn settle_flaw(&self, build_is_detected: bool) -> Self {
+        match (&self.flaw, &self.own_packages) {
+            (Some(_), Some(_)) if build_is_detected => Self { flaw: None, ..self.clone() },
+            (Some(flaw), Some(_)) => Self::flawed(&self.description, flaw.clone()),
+            _ => self.clone(),
+        }
+    }
+
     fn flawed(description: impl Into<String>, flaw: String) -> Self {
         Self { flaw: Some(flaw.clone()), ..Self::new(description, Err(flaw)) }
     }
@@ -76,6 +101,8 @@ impl Stack {
         Self {
             description: description.into(),
             install: None,
+            own_packages: None,
+            install_warning: None,
             build: None,
             serve,
             flaw: None,
@@ -89,9 +116,11 @@ impl Stack {
     }
 }
 
-pub fn examine(project: &Project) -> Findings {
+/// `project` is the working folder as its release holds it, and `in_repo` the same folder in the whole repo.
+pub fn examine(project: &Project, in_repo: &Project, site: Site) -> Findings {
+    let layout = Layout { release: project, repo: in_repo };
     // Node comes last, as projects in every language have a package.json for their front end.
-    let stacks = [rust::stack, go::stack, python::stack, node::stack].iter().filter_map(|stack| stack(project));
+    let stacks = [rust::stack(layout), go::stack(project), python::stack(layout), node::stack(layout)];
     let procfile = project.text("Procfile").map(|text| Procfile::parse(&text?));
-    Findings { stacks: stacks.collect(), procfile, has_index: project.has("index.html") }
+    Findings { stacks: stacks.into_iter().flatten().collect(), procfile, has_index: project.has("index.html"), site }
 }

@@ -1,9 +1,15 @@
 //! Projects with a `package.json`.
 
+mod own_packages;
+mod registries;
+mod workspace;
+
 use std::path::Path;
 
 use serde_json::Value;
 
+use self::own_packages::Sources;
+use super::packages::Layout;
 use super::presets::{Facts, Filling, PRESETS, inner_folder};
 use super::{Evidence, Project, Stack};
 use crate::shell::{programs, shell_word};
@@ -20,12 +26,17 @@ const LOCKFILES: [(&str, &str); 6] = [
 const ENTRIES: [&str; 7] =
     ["server.js", "index.js", "app.js", "server.mjs", "index.mjs", "src/server.js", "src/index.js"];
 
-pub(super) fn stack(project: &Project) -> Option<Stack> {
+pub(super) fn stack(layout: Layout) -> Option<Stack> {
+    let project = layout.release;
     let package = match project.json("package.json")? {
         Ok(package) => package,
         Err(error) => return Some(Stack::flawed("Node (package.json)", error)),
     };
-    let manager = Manager::of(project, &package);
+    let sources = Sources::of(layout, &package);
+    let mut manager = Manager::of(project, &package);
+    if !manager.locked && declared_manager(&package).is_none() {
+        manager.name = sources.needed_manager().unwrap_or(manager.name);
+    }
     let lists = ["dependencies", "devDependencies"].into_iter().filter_map(|list| package[list].as_object());
     let facts = Facts {
         project,
@@ -37,6 +48,7 @@ pub(super) fn stack(project: &Project) -> Option<Stack> {
     let (mut stack, _) = facts.choose(&PRESETS.node)?;
     stack.description += &format!(" with {}", manager.name);
     stack.install = (manager.locked || !facts.dependencies.is_empty()).then(|| manager.install());
+    stack.own_packages = sources.check(&manager);
     stack.build = facts.build_script.map(|_| format!("{} run build", manager.name)).or(stack.build);
     let listens = || ENTRIES.iter().any(|entry| project.code(entry).is_some_and(|code| code.contains(".listen(")));
     if stack.evidence == Evidence::Weak
@@ -66,8 +78,7 @@ struct Manager {
 
 impl Manager {
     fn of(project: &Project, package: &Value) -> Self {
-        let declared = package["packageManager"].as_str().and_then(|declared| declared.split('@').next());
-        let declared = LOCKFILES.iter().map(|(_, name)| *name).find(|name| Some(*name) == declared);
+        let declared = declared_manager(package);
         let mut roots = project.upwards().filter(|(way, root)| way.is_empty() || is_member(project, root));
         let locked = roots.find_map(|(way, root)| {
             let mut present = LOCKFILES
@@ -96,6 +107,11 @@ impl Manager {
         };
         if self.way.is_empty() { command } else { format!("(cd {} && {command})", self.way) }
     }
+}
+
+fn declared_manager(package: &Value) -> Option<&'static str> {
+    let declared = package["packageManager"].as_str()?.split('@').next()?;
+    LOCKFILES.iter().map(|(_, name)| *name).find(|name| *name == declared)
 }
 
 fn is_member(project: &Project, root: &Project) -> bool {

@@ -1,14 +1,25 @@
 //! Projects with a `requirements.txt` or a `pyproject.toml`. Each release has its own virtual environment.
 
+mod installer;
+mod requirements;
+mod uv;
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
 use serde_json::Value;
 
+use self::installer::Installer;
+use self::requirements::{Requirements, normal_name};
+use super::packages::{Layout, entries, strings};
 use super::presets::{Facts, Filling, PRESETS, inner_folder};
 use super::{Project, Stack};
 use crate::shell::shell_word;
 
 const ENTRIES: [&str; 4] = ["main.py", "app.py", "server.py", "wsgi.py"];
 
-pub(super) fn stack(project: &Project) -> Option<Stack> {
+pub(super) fn stack(layout: Layout) -> Option<Stack> {
+    let project = layout.release;
     let manifest = ["requirements.txt", "pyproject.toml"].into_iter().find(|name| project.has(name))?;
     let read = || {
         Ok((
@@ -47,16 +58,25 @@ pub(super) fn stack(project: &Project) -> Option<Stack> {
     };
     let (mut stack, server) = facts.choose(&PRESETS.python)?;
 
+    let server = server.filter(|server| !facts.dependencies.contains(*server));
+    let installer = Installer::new(layout, &pyproject, is_package, server);
+    stack.own_packages = installer.own_packages();
+    stack.install_warning = installer.warning();
     if requirements.is_none() && !is_package && declared.is_empty() && poetry.get("dependencies").is_some() {
+        // pip is no way out here, whatever index the spec gives it.
+        stack.own_packages = stack.own_packages.map(|own| own.unless_set(&[]));
         let flaw = "pip cannot read [tool.poetry.dependencies]; move them to [project], or commit a requirements.txt";
-        return Some(Stack::flawed(stack.description, flaw.to_owned()));
+        if stack.own_packages.is_none() {
+            return Some(Stack::flawed(stack.description, flaw.to_owned()));
+        }
+        stack.flaw = Some(flaw.to_owned());
     }
     let mut wanted = match requirements {
         Some(_) => vec!["-r", "requirements.txt"],
         None if is_package => vec!["."],
         None => declared,
     };
-    wanted.extend(server.filter(|server| !facts.dependencies.contains(*server)));
+    wanted.extend(server);
     let wanted: Vec<_> = wanted.into_iter().map(shell_word).collect();
     let pip = if wanted.is_empty() {
         String::new()
@@ -72,6 +92,32 @@ pub(super) fn stack(project: &Project) -> Option<Stack> {
     // Its output is a file, so it would otherwise reach the log in blocks.
     stack.env.insert("PYTHONUNBUFFERED".to_owned(), "1".to_owned());
     Some(stack)
+}
+
+/// Returns a folder's pyproject.toml, or null. The folder is from the repo's root.
+fn pyproject_in(layout: Layout, folder: &Path) -> Value {
+    layout.at(folder).toml("pyproject.toml").and_then(Result::ok).unwrap_or_default()
+}
+
+/// Returns the packages that pip looks up in an index to build and install a project.
+fn declared_names(layout: Layout, pyproject: &Value) -> BTreeSet<String> {
+    let project = &pyproject["project"];
+    let mut requirements = Requirements::default();
+    let lists = [
+        &project["dependencies"],
+        &pyproject["build-system"]["requires"],
+        &pyproject["tool"]["uv"]["override-dependencies"],
+    ];
+    for requirement in lists.into_iter().flat_map(strings) {
+        requirements.add(layout, requirement);
+    }
+    // A project that depends on itself asks for some of its extras.
+    if requirements.by_name.contains(&normal_name(project["name"].as_str().unwrap_or_default())) {
+        for requirement in entries(&project["optional-dependencies"]).flat_map(|(_, extra)| strings(extra)) {
+            requirements.add(layout, requirement);
+        }
+    }
+    requirements.by_name
 }
 
 fn package_name(requirement: &str) -> String {

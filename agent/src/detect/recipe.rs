@@ -2,8 +2,10 @@
 
 use reconciler_spec::{App, BuildStep, Command, Health, Limits, Port, Static};
 
+use super::packages::{is_private_index, sets_variable};
 use super::{Evidence, Findings, Procfile, Serve, Stack};
 use crate::model::Recipe;
+use crate::model::withholding::FolderKind;
 use crate::shell::programs;
 
 const LOOKED_FOR: &str =
@@ -18,17 +20,21 @@ pub fn recipe(spec: &App, findings: &Findings) -> Result<Recipe, String> {
     let mut sources = Vec::new();
     if let Some(procfile) = findings.procfile.as_ref().filter(|_| needs_start) {
         follow_procfile(&mut recipe, procfile.as_ref()?);
-        sources.push("a Procfile");
+        sources.push("a Procfile".to_owned());
     }
-    let stack = choose(&recipe, findings);
+    let builds = spec.build.step == BuildStep::Unspecified;
+    let stacks: Vec<_> = findings.stacks.iter().map(|stack| stack.settle_flaw(builds)).collect();
+    let stack = choose(&recipe, &stacks);
     if needs_start && recipe.run.is_none() && (spec.port.is_some() || recipe.workers.is_empty()) {
         // Any other manifest means that the folder holds code, which must not be served as text.
-        let is_bare_site =
-            findings.has_index && findings.stacks.iter().all(|stack| stack.evidence == Evidence::OnlyTools);
+        let is_bare_site = findings.has_index && stacks.iter().all(|stack| stack.evidence == Evidence::OnlyTools);
         match stack.map(|stack| (&stack.description, &stack.serve)) {
             _ if is_bare_site => {
+                if let Some(refusal) = findings.site.refusal() {
+                    return Err(refusal);
+                }
                 recipe.static_files = Some(Static::default());
-                sources.push("a static site (index.html)");
+                sources.push("a static site (index.html)".to_owned());
             }
             Some((_, Ok(Serve::Run(command)))) => recipe.run = Some(Command::Shell(command.clone())),
             Some((_, Ok(Serve::Static(files)))) => recipe.static_files = Some(files.clone()),
@@ -36,7 +42,10 @@ pub fn recipe(spec: &App, findings: &Findings) -> Result<Recipe, String> {
                 return Err(format!("found {found}, but not how to start it: {why}. Set `run` or `static`"));
             }
             None => {
-                return Err(format!("found nothing to start it by: looked for {LOOKED_FOR}. Set `run` or `static`"));
+                let hint = findings.site.hint();
+                return Err(format!(
+                    "found nothing to start it by: looked for {LOOKED_FOR}. Set `run` or `static`{hint}"
+                ));
             }
         }
     }
@@ -44,14 +53,25 @@ pub fn recipe(spec: &App, findings: &Findings) -> Result<Recipe, String> {
     if let Some(stack) = stack.filter(|stack| {
         recipe.static_files.is_none() || stack.build.is_some() || stack.flaw.is_some() || !recipe.workers.is_empty()
     }) {
-        let builds = spec.build.step == BuildStep::Unspecified;
         if let Some(flaw) = stack.flaw.as_ref().filter(|_| builds) {
             return Err(format!(
                 "found {}, but not how to build it: {flaw}. Mend that, or set `build`",
                 stack.description
             ));
         }
-        let steps: Vec<_> = stack.install.iter().chain(&stack.build).map(String::as_str).collect();
+        let mut description = stack.description.clone();
+        let mut install = stack.install.as_ref();
+        if builds && install.is_some() {
+            if let Some(own) = stack.own_packages.as_ref().filter(|own| own.applies_to(&spec.build)) {
+                let refuse = |why| format!("found {description}, but not how to build it: {why}. Or set `build`");
+                let own = own.install.as_ref().map_err(refuse)?;
+                description += &format!(" with {}, for packages that are not in the public index", own.tool);
+                install = Some(&own.command);
+            }
+            recipe.warnings.extend(stack.install_warning.clone());
+            recipe.warnings.extend(install.and_then(|install| extra_index_warning(spec, install)));
+        }
+        let steps: Vec<_> = install.into_iter().chain(&stack.build).map(String::as_str).collect();
         if builds && !steps.is_empty() {
             recipe.build = Some(Command::Shell(steps.join(" && ")));
         }
@@ -64,13 +84,31 @@ pub fn recipe(spec: &App, findings: &Findings) -> Result<Recipe, String> {
         if recipe.cache.is_empty() {
             recipe.cache = stack.cache.clone();
         }
-        sources.extend((needs_start || builds && !steps.is_empty()).then_some(stack.description.as_str()));
+        sources.extend((needs_start || builds && !steps.is_empty()).then_some(description));
+    }
+    if let Some(files) = &recipe.static_files {
+        recipe.warnings.extend(findings.site.warning(FolderKind::of(spec, files), &files.dir));
     }
     recipe.detected = (!sources.is_empty()).then(|| sources.join(", and "));
     match misfit(spec, &recipe).filter(|_| needs_start) {
         Some(misfit) => Err(format!("found {}, {misfit}", sources.join(", and "))),
         None => Ok(recipe),
     }
+}
+
+/// The spec's own variables are obeyed, but this one makes pip take the highest version of two indexes.
+fn extra_index_warning(spec: &App, install: &str) -> Option<String> {
+    let build = &spec.build;
+    let is_private = match build.env.get("PIP_EXTRA_INDEX_URL") {
+        Some(urls) => urls.split_whitespace().any(is_private_index),
+        None => sets_variable(build, "PIP_EXTRA_INDEX_URL"),
+    };
+    let asks_both = is_private && !sets_variable(build, "PIP_INDEX_URL") && install.contains("bin/pip install");
+    asks_both.then(|| {
+        "with PIP_EXTRA_INDEX_URL, pip also asks the public index for private packages, and a higher version there \
+         wins. Set PIP_INDEX_URL instead, to an index that has all of the packages"
+            .to_owned()
+    })
 }
 
 fn follow_procfile(recipe: &mut Recipe, procfile: &Procfile) {
@@ -83,7 +121,7 @@ fn follow_procfile(recipe: &mut Recipe, procfile: &Procfile) {
 }
 
 /// The language of the commands that are known, else the one that best knows how to serve.
-fn choose<'a>(recipe: &Recipe, findings: &'a Findings) -> Option<&'a Stack> {
+fn choose<'a>(recipe: &Recipe, stacks: &'a [Stack]) -> Option<&'a Stack> {
     let commands: Vec<_> = recipe.run.iter().chain(recipe.workers.values()).map(Command::to_string).collect();
     let rank = |stack: &&Stack| {
         let is_named = commands
@@ -97,7 +135,7 @@ fn choose<'a>(recipe: &Recipe, findings: &'a Findings) -> Option<&'a Stack> {
         };
         (!is_named, !fits, stack.evidence)
     };
-    findings.stacks.iter().min_by_key(rank)
+    stacks.iter().min_by_key(rank)
 }
 
 /// What the reader of specs would have refused, had the spec said what was detected.

@@ -2,10 +2,12 @@
 
 use serde_json::Value;
 
+use super::packages::{Layout, OwnPackages, entries};
 use super::{Project, Serve, Stack};
 use crate::shell::shell_word;
 
-pub(super) fn stack(project: &Project) -> Option<Stack> {
+pub(super) fn stack(layout: Layout) -> Option<Stack> {
+    let project = layout.release;
     let binary = project.toml("Cargo.toml")?.and_then(|manifest| binary(project, &manifest));
     let locked = if project.upwards().any(|(_, root)| root.has("Cargo.lock")) { " --locked" } else { "" };
     // The objects stay in one folder from build to build, and a release gets the programs alone.
@@ -15,7 +17,39 @@ pub(super) fn stack(project: &Project) -> Option<Stack> {
     );
     let run = binary.map(|binary| Serve::Run(shell_word(&format!("target/release/{binary}"))));
     let is_library = run.is_err() && project.has("src/lib.rs");
-    Some(Stack { install: (!is_library).then_some(install), ..Stack::new("Rust (Cargo.toml)", run) })
+    Some(Stack {
+        install: (!is_library).then_some(install),
+        own_packages: lost_sources(layout),
+        ..Stack::new("Rust (Cargo.toml)", run)
+    })
+}
+
+/// Files above the working folder can send Cargo to a patched crate or another registry. Without them it asks the
+/// public one. A path or a named registry that is missing only fails the build.
+fn lost_sources(layout: Layout) -> Option<OwnPackages> {
+    let mut lacking = Vec::new();
+    for (_, above) in layout.repo.upwards() {
+        for file in ["Cargo.toml", ".cargo/config.toml", ".cargo/config"] {
+            let path = above.folder.join(file);
+            let Some(Ok(config)) = above.toml(file).filter(|_| layout.lacks(&path)) else { continue };
+            // A package with a lockfile of its own is no member of the workspace above it.
+            let applies = file != "Cargo.toml" || config.get("workspace").is_some() && !layout.repo.has("Cargo.lock");
+            if applies && redirects_crates(layout.repo, &config) {
+                lacking.push(path);
+            }
+        }
+    }
+    (!lacking.is_empty()).then(|| OwnPackages::left_out("it patches crates or replaces their registry", &lacking))
+}
+
+fn redirects_crates(project: &Project, config: &Value) -> bool {
+    let manifest = project.toml("Cargo.toml").and_then(Result::ok).unwrap_or_default();
+    let is_dependency =
+        |name: &String| ["dependencies", "build-dependencies"].iter().any(|list| manifest[list].get(name).is_some());
+    let replacement = config["source"]["crates-io"]["replace-with"].as_str();
+    // A folder of vendored crates holds the same ones as the registry.
+    let replaces_registry = replacement.is_some_and(|name| config["source"][name].get("directory").is_none());
+    replaces_registry || entries(&config["patch"]["crates-io"]).any(|(name, _)| is_dependency(name))
 }
 
 fn binary(project: &Project, manifest: &Value) -> Result<String, String> {

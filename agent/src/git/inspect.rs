@@ -1,14 +1,17 @@
 //! Reads the answer to a query out of a commit.
 
+mod listing;
+
 use std::path::Path;
 
 use git2::{Commit, FileMode, ObjectType, Oid, Repository, Tree, TreeWalkMode, TreeWalkResult};
 use reconciler_spec::{Reference, SpecFile, is_spec_file, limits};
 
+use self::listing::Listing;
 use super::order::Sources;
 use super::submodules::{Grafter, Submodule};
 use super::{Answer, Part, Query, Remote, Specs, trees};
-use crate::detect::{self, Project};
+use crate::detect::{self, Project, Site};
 use crate::model::Origin;
 
 const ANCESTORS: usize = 100;
@@ -75,6 +78,8 @@ impl Inspector<'_> {
         let Some(mut tree) = trees::folder(repo, &root, Path::new(path))? else {
             return Ok(Answer::Missing(format!("source.path: commit {:.7} has no folder `{path}`", origin.commit)));
         };
+        let listing = Listing::of(repo, &tree)?;
+        let site = Site::examine(&listing, &listing.files);
         if !include.is_empty() {
             let mut sparse = repo.treebuilder(None)?.write()?;
             for part in wanted {
@@ -87,7 +92,9 @@ impl Inspector<'_> {
         }
         let origin = Origin { tree: Some(tree.id().to_string()), ..origin };
         let folder = Path::new(if include.is_empty() { "" } else { path });
-        let findings = detect::examine(&Project { files: &trees::Unwritten(repo, tree), folder });
+        let in_release = Project { files: &trees::Unwritten(repo, tree), folder };
+        let in_repo = Project { files: &trees::Unwritten(repo, root), folder: Path::new(path) };
+        let findings = detect::examine(&in_release, &in_repo, site);
         Ok(Answer::Source(Box::new(Sources { origin, ancestors, findings })))
     }
 }

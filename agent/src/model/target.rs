@@ -69,8 +69,23 @@ impl Recipe {
         }
     }
 
-    /// What was detected and what follows from it, a line each.
+    /// Returns what was detected, what follows from it and what is doubtful, a line each.
     pub fn describe(&self) -> Vec<String> {
+        let mut lines = self.describe_detected();
+        lines.extend(self.warnings.iter().map(|warning| format!("warning: {warning}")));
+        lines
+    }
+
+    /// Warnings do not count. A new one would otherwise make a deployment of an upgrade, and end a rollback.
+    fn has_same_effect(&self, other: &Self) -> bool {
+        let Self { build, run, static_files, workers, before, env, build_env, path, cache, detected, warnings: _ } =
+            self;
+        (build, run, static_files, workers) == (&other.build, &other.run, &other.static_files, &other.workers)
+            && (before, env, build_env) == (&other.before, &other.env, &other.build_env)
+            && (path, cache, detected) == (&other.path, &other.cache, &other.detected)
+    }
+
+    fn describe_detected(&self) -> Vec<String> {
         let Some(detected) = &self.detected else { return Vec::new() };
         let commands = [("build", &self.build), ("before", &self.before), ("run", &self.run)].into_iter();
         let commands = commands.filter_map(|(name, command)| Some(format!("{name}: {}", command.as_ref()?)));
@@ -140,7 +155,7 @@ impl Target {
         std::ptr::eq(self, other)
             || self.release == other.release
                 && self.same_processes(other)
-                && self.recipe == other.recipe
+                && self.recipe.has_same_effect(&other.recipe)
                 && self.env_file == other.env_file
                 && self.spec == other.spec
     }
@@ -187,5 +202,18 @@ impl Target {
             Role::After => self.spec.hooks.after.as_ref(),
             _ => None,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_warning_makes_no_new_deployment() {
+        let target = |recipe| Target::new(Arc::default(), Origin::default(), recipe, None);
+        let plain = target(Recipe::default());
+        assert!(plain.same_as(&target(Recipe { warnings: vec!["doubtful".to_owned()], ..Recipe::default() })));
+        assert!(!plain.same_as(&target(Recipe { path: vec!["bin".to_owned()], ..Recipe::default() })));
     }
 }

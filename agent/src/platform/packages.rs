@@ -24,6 +24,7 @@ const PACKAGED: &[(&[&str], &str, &str)] = &[
 ];
 
 const FROM_NPM: [&str; 3] = ["pnpm", "yarn", "bun"];
+const FROM_PYPI: [&str; 4] = ["uv", "poetry", "pdm", "pipenv"];
 
 /// The command that installs a program, if it is one that we know.
 pub fn install_line(program: &str) -> Option<String> {
@@ -44,6 +45,16 @@ pub fn install_line(program: &str) -> Option<String> {
             install_line("npm")?,
             if termux { "" } else { "sudo " }
         ));
+    }
+    if FROM_PYPI.contains(&program) {
+        return Some(match program {
+            "uv" if termux => "pkg install uv".to_owned(),
+            _ if termux => format!("pkg install python-pip && pip install {program}"),
+            // By default pipx installs into a home folder, which is not in a service's PATH.
+            _ => format!(
+                "sudo apt install pipx && sudo PIPX_HOME=/opt/pipx PIPX_BIN_DIR=/usr/local/bin pipx install {program}"
+            ),
+        });
     }
     let (_, on_debian, on_termux) = PACKAGED.iter().find(|(programs, ..)| programs.contains(&program))?;
     Some(if termux { format!("pkg install {on_termux}") } else { format!("sudo apt install {on_debian}") })

@@ -109,6 +109,16 @@ impl Placed<'_> {
     }
 }
 
+/// Returns the warnings of the deployment that serves. Where git still asks for that deployment they are the present
+/// ones, since an older agent may have stored it with fewer.
+pub fn detection_warnings(desired: Option<&Desired>, active: &Target) -> Vec<String> {
+    let wanted = desired.and_then(|desired| desired.apps.get(&active.spec.name)).and_then(Wanted::target);
+    match wanted {
+        Some(wanted) if wanted.same_as(active) => wanted.recipe.warnings.clone(),
+        _ => active.recipe.warnings.clone(),
+    }
+}
+
 /// What a job has in common with an app.
 fn as_app(key: String, job: &Job) -> App {
     let mut app = App::default();
