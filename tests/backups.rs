@@ -1,17 +1,72 @@
 //! `backup`, with the real restic.
 
+mod contents;
+mod empty_node;
+mod links;
+mod ownership;
+
 use std::fs;
 use std::process::{Command, Stdio};
 
 use crate::harness::*;
 
-fn backed_up(more: &str) -> Node {
-    let mut node = Node::new();
+const SHARED: &str = "shared: {dirs: uploads}";
+
+/// Pushes `web` with these keys, and a backup with `more` to the node's folder `restic`.
+fn declare(node: &Node, keys: &str, more: &str) {
     let backup =
         format!("to: {}/restic, password: {}, retries: 0, {more}", node.folder().display(), node.secret("hunter2"));
-    node.repo.app("web", "v1", &format!("shared: {{dirs: uploads}}\nbackup: {{{backup}}}")).push();
+    node.repo.app("web", "v1", &format!("{keys}\nbackup: {{{backup}}}")).push();
+}
+
+fn backed_up(more: &str) -> Node {
+    let mut node = Node::new();
+    declare(&node, SHARED, more);
     node.start().wait();
     node
+}
+
+/// Runs restic on the node's repository, in the shared folder of `web`.
+#[track_caller]
+fn restic(node: &Node, arguments: &[&str]) -> String {
+    let repository = node.folder().join("restic");
+    let words = ["env", "RESTIC_PASSWORD=hunter2", "restic", "--no-cache", "-r", repository.to_str().unwrap()];
+    tool(&node.shared("web", ""), &[&words, arguments].concat())
+}
+
+fn write(node: &Node, file: &str, text: &str) {
+    let path = node.shared("web", file);
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, text).unwrap();
+}
+
+#[track_caller]
+fn read(node: &Node, file: &str) -> String {
+    fs::read_to_string(node.shared("web", file)).unwrap()
+}
+
+/// Newest first.
+fn snapshot_ids(node: &Node) -> Vec<String> {
+    let listed = node.json(&["backup", "list", "web"]);
+    listed.as_array().unwrap().iter().map(|snapshot| snapshot["id"].as_str().unwrap().to_owned()).collect()
+}
+
+fn warnings(node: &Node) -> String {
+    node.app("web")["warnings"].to_string()
+}
+
+#[track_caller]
+fn until_warned(node: &Node, part: &str) -> String {
+    until(&format!("status warns of `{part}`"), || Some(warnings(node)).filter(|text| text.contains(part)))
+}
+
+/// Leaves the node with no agent, and nothing in its state folder but its key.
+fn lose_state(node: &mut Node) {
+    node.cut_power();
+    let key = fs::read(node.state.join("age.key")).unwrap();
+    fs::remove_dir_all(&node.state).unwrap();
+    fs::create_dir(&node.state).unwrap();
+    fs::write(node.state.join("age.key"), key).unwrap();
 }
 
 fn kept(node: &Node, file: &str) -> Vec<String> {
@@ -121,6 +176,7 @@ fn a_restore_goes_ahead_of_a_stuck_backup_and_the_app_serves_while_its_job_is_wa
     let node = backed_up("run: test ! -e ~/stuck || sleep 1000");
     node.repo.job("j", "app: web\nrun: sleep 2000").push();
     node.wait();
+    node.touch("web", "uploads/photo");
     node.run(&["backup", "run", "web"]).ok();
     fs::write(node.folder().join("stuck"), "").unwrap();
     ["backup.web", "j"].iter().for_each(|job| _ = node.run(&["job", "run", job]).ok());

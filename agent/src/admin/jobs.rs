@@ -38,6 +38,10 @@ pub async fn restore(shared: State, Path(app): Path<String>, Json(snapshot): Jso
     queue(shared, backup_key(&app), Run { work: Work::Download, snapshot, ..Run::default() }).await
 }
 
+pub async fn reset_backup(shared: State, Path(app): Path<String>) -> Response {
+    queue(shared, backup_key(&app), Run { resets: true, ..Run::default() }).await
+}
+
 async fn queue(shared: State, key: String, run: Run) -> Response {
     or_ending(shared.agent.change(move |agent| agent.queue_run(&key, run).map(|run| Json(Queued::from(run)))).await)
 }

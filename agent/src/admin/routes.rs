@@ -59,6 +59,7 @@ fn table() -> Vec<(&'static str, &'static str, Access, MethodRouter<Arc<Shared>>
         ("POST", "/v1/jobs/{job}/runs", Login, post(jobs::run)),
         ("POST", "/v1/jobs/{job}/cancel", Login, post(jobs::cancel)),
         ("POST", "/v1/apps/{app}/restore", Local, post(jobs::restore)),
+        ("POST", "/v1/apps/{app}/reset-backup", Local, post(jobs::reset_backup)),
         ("POST", "/v1/apps/{app}/purge", Local, post(api::purge)),
         ("POST", "/v1/data/move", Local, post(api::move_data)),
         ("POST", "/v1/data/remove", Local, post(api::remove_data)),

@@ -30,10 +30,12 @@ pub enum Command {
     /// Get a snapshot, stop the app, put the snapshot in the place of its data, and start it. The old data is kept
     Restore {
         app: String,
-        /// An id from `backup list` [default: this node's newest]
+        /// An id from `backup list` [default: this node's newest, or with none, that of the only other node]
         #[arg(value_parser = snapshot)]
         snapshot: Option<String>,
     },
+    /// Start backing up afresh, although the repository is gone or has snapshots that this node has not restored
+    Reset { app: String },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -55,6 +57,7 @@ pub async fn run(config: &Config, command: Command) -> Outcome {
     let (key, path, body) = match command {
         Command::List { app, json } => return list(&paths, &app, json),
         Command::Run { app } => (backup_key(&app), job_path(&backup_key(&app), "/runs"), json!({})),
+        Command::Reset { app } => (backup_key(&app), app_path(&app, "reset-backup"), json!({})),
         Command::Restore { app, snapshot } => {
             (backup_key(&app), app_path(&app, "restore"), snapshot.as_deref().unwrap_or("latest").into())
         }
@@ -65,7 +68,8 @@ pub async fn run(config: &Config, command: Command) -> Outcome {
 
 fn list(paths: &Paths, app: &str, as_json: bool) -> Outcome {
     platform::become_owner_of(paths.root())?;
-    let job = history::applied(paths)?.backups.remove(app);
+    let mut revision = history::applied(paths)?;
+    let job = revision.backups.remove(app);
     let (job, backup) = job
         .as_ref()
         .and_then(|job| Some((job, job.backup.as_ref()?)))
@@ -77,6 +81,10 @@ fn list(paths: &Paths, app: &str, as_json: bool) -> Outcome {
         let variables;
         (variables, mask) = vault.variables(target)?;
         restic.envs(variables);
+    } else if let Some(spec) = revision.apps.get(app) {
+        // On an empty node, the app's secrets may have yet to be set again.
+        restic.envs(&spec.env);
+        restic.envs(vault.join(&spec.env, &spec.secrets, &mut mask).unwrap_or_default());
     }
     restic
         .envs(vault.join(&job.env, &job.secrets, &mut mask)?)

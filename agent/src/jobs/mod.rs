@@ -1,8 +1,10 @@
 //! Running jobs and backups, and hearing the messages that set them off. When they run is the planner's decision.
 
 pub mod backup;
+mod failure;
 mod helper;
 mod launch;
+mod launch_backup;
 pub mod script;
 mod subscriptions;
 pub mod trigger;
@@ -10,7 +12,8 @@ pub mod trigger;
 use std::fs;
 
 pub use helper::serve_helper;
-pub use launch::{launch, restic_environment};
+pub use launch::launch;
+pub use launch_backup::{location_digest, restic_environment};
 pub use subscriptions::Subscriptions;
 
 use crate::files;

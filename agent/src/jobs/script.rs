@@ -15,7 +15,7 @@ take_values() {
 }
 "#;
 
-pub fn command_line(command: &Command) -> String {
+fn command_line(command: &Command) -> String {
     match command {
         Command::Shell(script) => format!("sh -c {}", shell_word(script)),
         Command::Direct(words) => {

@@ -40,6 +40,12 @@ pub struct JobRecord {
     pub last_success: Option<Timestamp>,
     /// Its own source as last resolved, for when the repo is out of reach.
     pub target: Option<Arc<Target>>,
+    /// Of a backup: a digest of the settings with which its repository was last looked into.
+    pub checked: Option<String>,
+    /// Of a backup: why there can be no good one, as the last check or run found.
+    pub problem: Option<(Reason, String)>,
+    /// False in the record of an agent that kept no ledger of snapshots, until `last_success` has been carried over.
+    pub has_ledger: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,6 +64,9 @@ pub struct Run {
     pub work: Work,
     /// That a restore is of.
     pub snapshot: String,
+    /// It is a `backup reset`, and saves nothing.
+    pub resets: bool,
+    pub env_file: EnvFileStep,
     /// The text of a trigger.
     pub message: String,
     /// When its next try is due.
@@ -90,11 +99,38 @@ pub enum Work {
     Replace,
 }
 
+/// Whether a restore fetches the app's `env_file` ahead of its download.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum EnvFileStep {
+    #[default]
+    NotNeeded,
+    Due,
+    Done,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct End {
     pub time: Timestamp,
     pub exit_code: i32,
     pub failure: Option<(Reason, String)>,
+}
+
+impl Run {
+    /// The number of a backup's check of its repository. Runs count from 1.
+    pub const CHECK: u64 = 0;
+
+    /// Whether it does what the job is for, and neither restores nor resets.
+    pub fn is_ordinary(&self) -> bool {
+        self.work == Work::Usual && !self.resets
+    }
+}
+
+impl Reason {
+    /// Whether this says why an app has no good backup, in a message that names the remedy.
+    pub fn concerns_backup(self) -> bool {
+        matches!(self, Self::RestoreWaiting | Self::NothingToBackUp | Self::RepositoryMissing)
+    }
 }
 
 impl JobRecord {

@@ -27,7 +27,7 @@ pub use digest::{digest, is_digest};
 pub use files::Files;
 pub use fleet::{AppReport, NodeReport, Reports};
 pub use front::{EdgeSite, EdgeTls, EdgeWish, TunnelWish, loopback_for};
-pub use job::{Cause, Due, End, JobRecord, Run, Work, backup_key, backup_of, is_job_key, job_key, job_of};
+pub use job::{Cause, Due, End, EnvFileStep, JobRecord, Run, Work, backup_key, backup_of, is_job_key, job_key, job_of};
 pub use moment::{Moment, doubling, human_duration, human_size};
 pub use probe::{HttpProbe, Probe, ProbeCheck};
 pub use readings::{Battery, Readings};

@@ -86,7 +86,12 @@ struct CappedFile {
 
 impl CappedFile {
     fn open(path: &Path) -> io::Result<Self> {
-        Ok(Self { file: File::create(path)?, room: HEAD, tail: VecDeque::new(), left_out: 0 })
+        Ok(Self {
+            file: File::options().create(true).append(true).open(path)?,
+            room: HEAD,
+            tail: VecDeque::new(),
+            left_out: 0,
+        })
     }
 
     fn write(&mut self, bytes: &[u8]) {

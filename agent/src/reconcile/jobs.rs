@@ -1,5 +1,7 @@
 //! The loop's part for jobs and backups: carrying out their plan, queueing runs, and telling of them.
 
+mod backups;
+
 use std::collections::BTreeMap;
 
 use reconciler_spec::Logs;
@@ -17,7 +19,10 @@ impl Agent {
     pub(super) fn follow_jobs(&mut self, plans: BTreeMap<String, JobPlan>, actions: &mut Vec<Action>) -> bool {
         let mut changed = false;
         self.job_waits.clear();
-        for (key, plan) in plans {
+        for (key, mut plan) in plans {
+            if let (Some(app), Some(record)) = (backup_of(&key), &mut plan.record) {
+                self.follow_backup(app, record);
+            }
             plan.events.into_iter().for_each(|event| self.memory.report(Some(&key), event));
             if plan.record.is_some() {
                 self.keeper.set_caps(&key, Logs::default());
@@ -43,11 +48,6 @@ impl Agent {
         changed
     }
 
-    /// Returns an app's warnings about its backup.
-    pub(super) fn backup_warnings(&self, _app: &str) -> Vec<String> {
-        Vec::new()
-    }
-
     pub(super) fn wanted_job(&self, key: &str) -> Result<&WantedJob, Refusal> {
         self.revisions.desired().and_then(|desired| desired.jobs.get(key)).ok_or_else(|| {
             Refusal::NotFound(match backup_of(key) {
@@ -68,11 +68,10 @@ impl Agent {
             return Err(Refusal::NotNow(format!("{MOST_QUEUED} runs of it are waiting already")));
         }
         // A backup ahead of a restore would save the damage as the newest snapshot, or fail on it again and again.
-        let ahead = record
-            .runs
-            .iter_mut()
-            .filter(|other| run.work != Work::Usual && other.work == Work::Usual && other.end.is_none());
-        ahead.for_each(|other| other.cancelled = true);
+        // One that has not begun may be waiting for a release, and so must not hold up a reset.
+        for other in record.runs.iter_mut().filter(|other| other.is_ordinary() && other.end.is_none()) {
+            other.cancelled |= run.work != Work::Usual || run.resets && other.process.is_none();
+        }
         let number = record.enqueue(Run { from: self.memory.clock.now(), ..run });
         self.memory.set_job(key, Some(record));
         self.memory.save();
@@ -117,7 +116,7 @@ impl Agent {
                 } else {
                     "idle"
                 },
-                failure,
+                failure.or(record.problem.clone()),
             ),
         };
         let status = JobStatus {

@@ -12,7 +12,7 @@ mod trash;
 pub use flusher::Flusher;
 pub use hook::serve_hook;
 pub use inventory::{Inventory, releases_of, unmark, withdraw};
-pub use launcher::{Launcher, helper};
+pub use launcher::{Launcher, Setting, helper};
 pub use ownership::{hand_over, open_the_way};
 pub use prepare::serve_prepare;
 pub use trash::Trash;

@@ -34,7 +34,7 @@ pub fn backup() -> Value {
         ("run", "Prints a dump, which is backed up too.", command()),
         ("load", "Reads that dump in a restore, while the app is stopped.", command()),
         ("exclude", "Paths of the shared folder to leave out.", one_or_more(text())),
-        ("keep_for", "Older snapshots are deleted. Absent: none is.", duration("14d")),
+        ("keep_for", "This node's older snapshots are deleted. Absent: none is.", duration("14d")),
     ];
     mapping(own.into_iter().chain(common()))
 }

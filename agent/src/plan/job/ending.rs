@@ -6,11 +6,13 @@ use jiff::Timestamp;
 use reconciler_spec::Signal;
 
 use super::Planner;
-use crate::model::{End, Event, Reason, Run, Tally, Work};
+use crate::model::{End, EnvFileStep, Event, Reason, Run, Tally, Work};
 use crate::plan::app::backoff;
 use crate::plan::{Action, Exit, Process};
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+/// Bounds the tries of a download that keeps being killed, as for lack of memory.
+const MAX_DOWNLOADS: u32 = 5;
 /// As a shell reports a TERM.
 const INTERRUPTED: i32 = 143;
 
@@ -22,6 +24,10 @@ impl Planner<'_, '_> {
             run.tries -= u32::from(run.process.take_if(|id| !world.observed.processes.contains_key(id)).is_some());
         }
         for process in self.processes.clone() {
+            if process.tag.run().is_some_and(|(number, _)| number == Run::CHECK) {
+                self.track_check(process);
+                continue;
+            }
             let (tag, index) = (process.tag.clone(), self.run_of(process));
             // Half a restore is worse than a whole one.
             let may_stop =
@@ -67,11 +73,14 @@ impl Planner<'_, '_> {
         // Later than this process's start, by which a leftover of it is told from the next try.
         (run.process, run.from) = (None, world.now.max(process.tag.id.started() + Duration::from_millis(1)));
         let (reason, how, code) = match exit {
+            Exit::Done if run.env_file == EnvFileStep::Due => return run.env_file = EnvFileStep::Done,
             Exit::Done if run.work == Work::Download && !run.cancelled => return run.work = Work::Replace,
             Exit::Done if run.work != Work::Download => {
                 return self.end(index, result.unwrap_or((0, world.wall_time)), None);
             }
             Exit::Unseen if run.work == Work::Replace => return,
+            // A download changes nothing, and whoever asked for the restore may be gone with the reboot.
+            Exit::Unseen if run.work == Work::Download && run.tries < MAX_DOWNLOADS => return,
             _ if run.cancelled => return,
             Exit::Failed(Reason::ProcessExited, how) => (Reason::JobFailed, how.as_str(), 1),
             Exit::Failed(reason, how) => (*reason, how.as_str(), 1),
@@ -79,10 +88,12 @@ impl Planner<'_, '_> {
                 (Reason::JobInterrupted, "was interrupted, and may have done part of its work", INTERRUPTED)
             }
         };
-        if run.work == Work::Usual && self.wanted.is_some_and(|wanted| run.tries <= wanted.spec.retries) {
+        let needs_a_person = matches!(reason, Reason::RestoreWaiting | Reason::NothingToBackUp);
+        if run.is_ordinary() && !needs_a_person && self.wanted.is_some_and(|wanted| run.tries <= wanted.spec.retries) {
             return run.from = world.now + backoff::before_retry(run.tries);
         }
-        let message = format!("{how}\n{}", self.pass.supply.last_output(&process.tag)).trim_end().to_owned();
+        let output = self.pass.supply.last_output(&process.tag);
+        let message = format!("{how}\n{output}").trim_end().to_owned();
         self.end(
             index,
             result.filter(|(code, _)| *code != 0).unwrap_or((code, world.wall_time)),
@@ -97,8 +108,13 @@ impl Planner<'_, '_> {
             Some((reason, how)) => (*reason, how.as_str(), if run.cancelled { "cancelled" } else { "failure" }),
         };
         self.plan.events.push(Event::new(reason, format!("run {}: {how}", run.number)).counted(Tally::Run(result)));
-        if failure.is_none() && run.work == Work::Usual {
+        if failure.is_none() && run.is_ordinary() {
             self.record.last_success = Some(time);
+        }
+        if failure.is_none() {
+            self.record.problem = None;
+        } else if reason.concerns_backup() && run.is_ordinary() {
+            self.record.problem = Some((reason, how.lines().next().unwrap_or_default().to_owned()));
         }
         run.end = Some(End { time, exit_code, failure });
     }

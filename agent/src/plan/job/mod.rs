@@ -1,6 +1,8 @@
 //! The plan for jobs and backups: when a run is due, when it may begin, and what its end means.
 
+mod checking;
 mod ending;
+mod restoring;
 mod schedule;
 mod starting;
 
@@ -35,12 +37,13 @@ pub fn plan_all(pass: &mut Pass, apps: &BTreeMap<String, AppPlan>) -> BTreeMap<S
     let keys: BTreeSet<_> =
         world.jobs.keys().chain(world.desired.iter().flat_map(|desired| desired.jobs.keys())).chain(running).collect();
     let plan = |key: &String| {
-        let record =
-            world.jobs.get(key).cloned().unwrap_or(JobRecord { known_since: world.wall_time, ..JobRecord::default() });
+        let new_record = || JobRecord { known_since: world.wall_time, has_ledger: true, ..JobRecord::default() };
+        let record = world.jobs.get(key).cloned().unwrap_or_else(new_record);
         let (wanted, processes) = (world.desired.and_then(|desired| desired.jobs.get(key)), pass.processes_of(key));
         let mut planner = Planner { pass, apps, key, wanted, processes, record, plan: JobPlan::default() };
         planner.track();
         planner.follow_schedule();
+        planner.start_check(&mut is_backing_up);
         planner.start_next(&mut is_backing_up);
         (key.clone(), planner.finish())
     };

@@ -9,11 +9,17 @@ use crate::plan::pass::Need;
 use crate::plan::{Action, READING_AGE, Resolution, WantedJob};
 
 /// After a reboot, an overdue run gives its app this long to come up. An app that stays unwell still gets its backup.
-const APP_PATIENCE: Duration = Duration::from_secs(120);
+pub(super) const APP_PATIENCE: Duration = Duration::from_secs(120);
 
-enum Obstacle {
+pub(super) enum Obstacle {
     Wait(Reason, String),
     Fail(Reason, String),
+}
+
+impl Obstacle {
+    pub(super) fn waiting_for(app: &str, what: &str) -> Self {
+        Self::Wait(Reason::WaitingForDependency, format!("waiting for {app} {what}"))
+    }
 }
 
 impl Planner<'_, '_> {
@@ -34,6 +40,9 @@ impl Planner<'_, '_> {
         else {
             return;
         };
+        if let Some(app) = &wanted.spec.app {
+            self.ask_for_env_file(app, index);
+        }
         let target = match self.clear_the_way(wanted, &self.record.runs[index].clone(), *is_backing_up) {
             Ok(target) => target,
             Err(Obstacle::Wait(reason, why)) => return self.plan.waiting = Some((reason, why)),
@@ -76,7 +85,7 @@ impl Planner<'_, '_> {
             (Resolution::Pending, _) => return Err(Obstacle::Wait(Reason::Fetching, "fetching its source".to_owned())),
         };
         let target = wanted.spec.app.as_ref().map_or(Ok(target), |app| self.live_target(app, run))?;
-        if run.work != Work::Usual {
+        if !run.is_ordinary() {
             return Ok(target);
         }
         // They may share a repository, which restic locks.
@@ -89,34 +98,29 @@ impl Planner<'_, '_> {
     }
 
     fn live_target(&mut self, app: &str, run: &Run) -> Result<Arc<Target>, Obstacle> {
-        let (world, wait) = (self.pass.world, |why: &str| {
-            Obstacle::Wait(Reason::WaitingForDependency, format!("waiting for {app} {why}"))
-        });
+        let world = self.pass.world;
         let plan = self.apps.get(app);
         if plan.is_some_and(|plan| plan.moves_data) {
-            return Err(wait("to have its data moved"));
+            return Err(Obstacle::waiting_for(app, "to have its data moved"));
+        }
+        if run.work != Work::Usual {
+            return self.restore_target(app, run);
+        }
+        if run.resets {
+            return self.best_target(app).ok_or_else(|| Obstacle::waiting_for(app, "to be known"));
         }
         let active = plan.and_then(|plan| plan.record.as_ref()?.active_target());
         let is_on_disk = |target: &&Arc<Target>| {
             world.observed.releases.get(app).and_then(|releases| releases.get(&target.release)) == Some(&true)
         };
-        let target = active.filter(is_on_disk).ok_or_else(|| wait("to have a release"))?.clone();
-        let is_down = plan.is_some_and(|plan| plan.condition.reason == Some(Reason::Restoring));
-        let is_its_job =
-            |key: &&String| world.desired.and_then(|desired| desired.jobs.get(*key)?.spec.app.as_deref()) == Some(app);
-        let its_job = || world.observed.processes.values().map(|process| &process.tag.app).find(is_its_job);
-        match run.work {
-            // Before the download, so that the app is not down while they run.
-            Work::Download | Work::Replace if let Some(job) = its_job() => Err(wait(&format!("until {job} has ended"))),
-            Work::Replace if !is_down || !self.pass.processes_of(app).is_empty() => Err(wait("to stop")),
-            Work::Usual if world.jobs.get(&backup_key(app)).is_some_and(JobRecord::is_restoring) => {
-                Err(wait("to be restored"))
-            }
-            Work::Usual if matches!(self.pass.need(app), Need::Coming) && world.now < run.from + APP_PATIENCE => {
-                self.wake_at(run.from + APP_PATIENCE);
-                Err(wait("to come up"))
-            }
-            _ => Ok(target),
+        let target = active.filter(is_on_disk).ok_or_else(|| Obstacle::waiting_for(app, "to have a release"))?.clone();
+        if world.jobs.get(&backup_key(app)).is_some_and(JobRecord::is_restoring) {
+            return Err(Obstacle::waiting_for(app, "to be restored"));
         }
+        if matches!(self.pass.need(app), Need::Coming) && world.now < run.from + APP_PATIENCE {
+            self.wake_at(run.from + APP_PATIENCE);
+            return Err(Obstacle::waiting_for(app, "to come up"));
+        }
+        Ok(target)
     }
 }

@@ -1,5 +1,7 @@
 //! Schedules and runs, on a wall clock that is set at will.
 
+mod backups;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
