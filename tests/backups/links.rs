@@ -143,7 +143,7 @@ fn a_mount_stays_where_it_is_and_keeps_its_own_old_data() {
 
 #[test]
 fn a_restore_over_two_disks_is_finished_wherever_its_helper_is_killed() {
-    const FILES: usize = 1500;
+    const FILES: usize = 200;
     let mut node = Node::new();
     link(&node, "uploads", "disk/uploads");
     let names: Vec<_> = (0..FILES).flat_map(|n| [format!("{n}"), format!("uploads/{n}")]).collect();

@@ -67,6 +67,8 @@ pub struct Run {
     /// It is a `backup reset`, and saves nothing.
     pub resets: bool,
     pub env_file: EnvFileStep,
+    /// A try of its second half was cut off, so the data may be half replaced until a helper has seen to it.
+    pub is_midway: bool,
     /// The text of a trigger.
     pub message: String,
     /// When its next try is due.

@@ -15,7 +15,7 @@ use crate::platform;
 pub const DUMP: &str = "backup.dump";
 /// As a shell reports a command that wrote to a closed pipe.
 const BROKEN_PIPE: i32 = 128 + libc::SIGPIPE;
-/// bash stands in for a `sh` without `pipefail`, such as dash before 0.5.13. Its `echo` then reads escapes as dash's does.
+/// bash stands in for a `sh` without `pipefail`, such as Debian 12's dash, and is set to echo as dash does.
 const SHELLS: [&[&str]; 2] = [&["sh", "-o", "pipefail"], &["bash", "--posix", "-O", "xpg_echo", "-o", "pipefail"]];
 
 /// Writes the dump to this file.

@@ -165,7 +165,7 @@ struct Selection {
 }
 
 impl Selection {
-    /// restic saves a link as a link, unless a target lies within it. Then it saves the whole folder in the link's place.
+    /// restic saves a link as a link, unless a target lies within it. Then it saves the whole folder instead.
     fn of(order: &Order, layout: &Layout) -> Self {
         let root = restic::literal_pattern(&layout.root);
         let mut targets = vec![PathBuf::from(".")];

@@ -73,3 +73,30 @@ pub fn remove_set_aside(paths: &Paths, app: &str, name: &str) -> anyhow::Result<
     }
     note(paths, app, name, Vec::new())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn a_copy_is_listed_and_removed_with_its_folders_on_other_disks() {
+        let folder = tempfile::tempdir().unwrap();
+        let paths = Paths::new(folder.path().join("state"));
+        let disk = folder.path().join("disk");
+        let folders = vec![paths.app("web").join("replaced-2"), disk.join("data.replaced-2")];
+        fs::create_dir_all(paths.app("web").join("replaced-1")).unwrap();
+        fs::create_dir_all(&folders[0]).unwrap();
+        note(&paths, "web", "replaced-2", folders.clone()).unwrap();
+        assert_eq!(set_aside_copies(&paths, "web").unwrap()[1].folders, folders);
+
+        assert!(remove_set_aside(&paths, "web", "shared").is_err());
+        assert!(remove_set_aside(&paths, "web", "replaced-2").unwrap_err().to_string().contains("mount its disk"));
+        fs::create_dir_all(&folders[1]).unwrap();
+        remove_set_aside(&paths, "web", "replaced-2").unwrap();
+        assert!(!folders.iter().any(|folder| folder.exists()));
+        let names: Vec<_> = set_aside_copies(&paths, "web").unwrap().into_iter().map(|copy| copy.name).collect();
+        assert_eq!(names, ["replaced-1"]);
+    }
+}

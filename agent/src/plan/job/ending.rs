@@ -78,7 +78,13 @@ impl Planner<'_, '_> {
             Exit::Done if run.work != Work::Download => {
                 return self.end(index, result.unwrap_or((0, world.wall_time)), None);
             }
-            Exit::Unseen if run.work == Work::Replace => return,
+            Exit::Unseen if run.work == Work::Replace => return run.is_midway = true,
+            // The helper could not be started, and the app must not start on half of its data.
+            Exit::Failed(reason @ (Reason::ProcessExited | Reason::DiskFull), how) if run.is_midway => {
+                run.from = world.now + backoff::before_retry(run.tries);
+                self.record.problem = Some((*reason, format!("the restore is halfway, and cannot go on yet: {how}")));
+                return;
+            }
             // A download changes nothing, and whoever asked for the restore may be gone with the reboot.
             Exit::Unseen if run.work == Work::Download && run.tries < MAX_DOWNLOADS => return,
             _ if run.cancelled => return,
@@ -111,7 +117,7 @@ impl Planner<'_, '_> {
         if failure.is_none() && run.is_ordinary() {
             self.record.last_success = Some(time);
         }
-        if failure.is_none() {
+        if failure.is_none() || run.is_midway {
             self.record.problem = None;
         } else if reason.concerns_backup() && run.is_ordinary() {
             self.record.problem = Some((reason, how.lines().next().unwrap_or_default().to_owned()));

@@ -46,6 +46,9 @@ impl Planner<'_, '_> {
         let target = match self.clear_the_way(wanted, &self.record.runs[index].clone(), *is_backing_up) {
             Ok(target) => target,
             Err(Obstacle::Wait(reason, why)) => return self.plan.waiting = Some((reason, why)),
+            Err(Obstacle::Fail(reason, why)) if self.record.runs[index].is_midway => {
+                return self.plan.waiting = Some((reason, why));
+            }
             Err(Obstacle::Fail(reason, why)) => return self.end(index, (1, world.wall_time), Some((reason, why))),
         };
         *is_backing_up |= wanted.spec.backup.is_some();

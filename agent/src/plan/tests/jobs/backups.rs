@@ -150,3 +150,14 @@ fn a_download_that_keeps_being_killed_is_given_up() {
     }
     assert!(node.failure().contains("was interrupted"));
 }
+
+#[test]
+fn a_restore_that_is_halfway_keeps_the_app_down_until_its_helper_can_be_started() {
+    let mut node = EmptyNode::new();
+    node.desired.apps.remove("db");
+    node.fail("web", Reason::DetectionFailed).restore().end_process(Exit::Done).end_process(Exit::Unseen);
+    node.end_process(Exit::Failed(Reason::DiskFull, "the disk is full".to_owned()));
+    assert!(node.jobs[KEY].is_replacing_data() && node.jobs[KEY].problem.is_some());
+    node.wait(60).end_process(Exit::Done);
+    assert!(!node.jobs[KEY].is_restoring() && node.jobs[KEY].problem.is_none());
+}
