@@ -1,5 +1,7 @@
 //! What is in `examples/`.
 
+mod drill;
+
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
