@@ -1,5 +1,7 @@
 //! An agent that ends, and the one that follows it.
 
+mod copies;
+
 use std::fs;
 use std::process::Command;
 

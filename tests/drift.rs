@@ -1,5 +1,8 @@
 //! What others do to the node is repaired, counted and explained.
 
+mod full_disk;
+mod old_state;
+
 use std::fs;
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
@@ -108,6 +111,7 @@ fn a_damaged_state_file_is_set_aside_and_nothing_is_restarted_or_duplicated() {
     node.end_agent(Signal::TERM);
     let _ = fs::remove_file(node.state.join("state.db-wal"));
     fs::write(node.state.join("state.db"), "not a database ".repeat(500)).unwrap();
+    fs::remove_dir_all(node.state.join("mirror")).unwrap();
 
     // With the remote gone too, nothing at all is known, and so nothing is touched.
     let away = node.folder().join("away.git");
@@ -145,52 +149,6 @@ fn a_state_file_of_a_newer_version_is_refused_and_left_alone() {
 }
 
 #[test]
-#[ignore = "mounts a small file system, which needs root"]
-fn a_full_disk_fails_the_deploy_and_keeps_the_apps_up() {
-    struct Mount(std::path::PathBuf);
-    impl Drop for Mount {
-        fn drop(&mut self) {
-            Output::of(Command::new("umount").arg("--lazy").arg(&self.0));
-        }
-    }
-    let mut node = Node::new();
-    fs::create_dir(&node.state).unwrap();
-    Output::of(Command::new("mount").args(["-t", "tmpfs", "-o", "size=8m", "tmpfs"]).arg(&node.state)).ok();
-    let _mount = Mount(node.state.clone());
-    let source = Repo::new(node.folder(), "source");
-    source.write("server.js", include_str!("apps/server.js")).write("version", "v1").push();
-    let spec = format!("source: {{repo: '{}'}}\nrun: node server.js >/dev/null\nroute: web", source.url());
-    node.repo.spec("web", &format!("{spec}\nbuild: head -c \"$(cat size || echo 1)\" /dev/zero > ballast")).push();
-    node.start().wait();
-    let pid = node.pid("web");
-
-    source.write("version", "v2").write("size", "20000000").push();
-    assert_eq!(node.wait_for_failure()["apps"][0]["reason"], "DiskFull");
-
-    // Now to the last byte, so that not even the state can be saved.
-    let filler = node.state.join("filler");
-    until_true("the state cannot be saved", || {
-        assert!(fs::write(&filler, vec![0; 9 << 20]).is_err());
-        node.run(&["suspend", "web"]).ok();
-        node.run(&["resume", "web"]).ok();
-        node.status()["errors"].to_string().contains("cannot save the state")
-    });
-    source.write("version", "v3").remove("size").push();
-    node.wait_for_failure();
-    assert_eq!((node.pid("web"), node.text("web", "/")), (pid, "v1".into()));
-    signal(pid, Signal::KILL);
-    let pid = node.until_replaced("web", pid);
-    node.end_agent(Signal::KILL);
-    node.start();
-    assert_eq!((node.text("web", "/"), node.pids_of("node")), ("v1".into(), vec![pid]));
-
-    fs::remove_file(filler).unwrap();
-    node.until_text("web", "v3");
-    node.wait();
-    assert!(!node.events().contains("StateDamaged"));
-}
-
-#[test]
 fn a_served_folder_that_is_deleted_from_its_release_is_made_again() {
     let site = "source: {path: site}\nstatic: dist\nroute: site";
     let node = Node::with(|repo| repo.write("site/dist/index.html", "page").spec("site", site));
@@ -206,6 +164,7 @@ fn with_the_state_file_lost_and_a_bad_commit_in_git_what_served_goes_on_serving(
     node.repo.spec("site", &site("exit 1")).version("web", "exits").push();
     node.end_agent(Signal::KILL);
     fs::write(node.state.join("state.db"), "not a database").unwrap();
+    fs::remove_dir_all(node.state.join("mirror")).unwrap();
     let _ = fs::remove_file(node.state.join("state.db-wal"));
     assert_has(node.run(&["run", "--once", "--repo", node.repo.url()]).fails(1), &["BuildFailed", "ProcessExited"]);
     assert_eq!((node.text("site", "/"), node.text("web", "/")), ("page".into(), "v1".into()));

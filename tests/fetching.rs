@@ -1,5 +1,7 @@
 //! Following repos: remote ones, apps' own, and caches that go bad.
 
+mod pruning;
+
 use std::fs;
 
 use rustix::fs::{FlockOperation, flock};

@@ -114,3 +114,25 @@ fn purge_deletes_the_data_of_a_removed_app_and_of_no_other() {
         assert_has(node.run(&[command, "old"]).fails(1), &["no app named `old`; this node has web"]);
     }
 }
+
+#[test]
+fn a_request_is_synced_to_the_disk_before_it_is_answered() {
+    let mut node = Node::with(|repo| repo.app("web", "v1", "").job("report", "run: 'true'"));
+    node.deploy("v2");
+    node.end_agent(Signal::TERM);
+    let trace = node.folder().join("trace");
+    // With -D the agent stays the test's own child.
+    let traced = format!("exec strace -Dy -e trace=fsync,fdatasync -o '{}' '{BINARY}' \"$@\"", trace.display());
+    write_script(&node.folder().join("traced"), &traced);
+    let traced = node.folder().join("traced");
+    let plain = std::mem::replace(&mut node.binary, traced);
+    node.launch().binary = plain;
+    until_true("the agent answers", || node.run(&["status"]).code == 0);
+    node.wait();
+    let syncs = || std::fs::read_to_string(&trace).unwrap().matches("state.db-wal>").count();
+    for request in ["rollback web", "suspend web", "stop web", "job run report"] {
+        let before = syncs();
+        node.run(&request.split(' ').collect::<Vec<_>>()).ok();
+        assert!(syncs() > before, "{request}");
+    }
+}

@@ -30,6 +30,7 @@ mod report;
 mod secrets;
 mod shell;
 mod signing;
+mod space;
 mod store;
 mod ticks;
 mod wake;

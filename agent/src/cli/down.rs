@@ -13,11 +13,15 @@ use crate::{files, process};
 
 pub async fn run(paths: Paths) -> Outcome {
     super::service::keep_down(&paths)?;
-    match Client::new(&paths).post("/v1/down", &()).await {
-        // The lock comes free when the agent has exited.
-        Ok(_) => drop(files::lock(paths.root(), FlockOperation::LockShared)?),
-        Err(error) if error.is::<NoAgent>() => {}
-        Err(error) => return Err(error),
+    // In a copy that was made of hard links, the socket leads to the agent of the original.
+    let has_no_agent = files::lock(paths.root(), FlockOperation::NonBlockingLockShared).is_ok();
+    if !has_no_agent {
+        match Client::new(&paths).post("/v1/down", &()).await {
+            // The lock comes free when the agent has exited.
+            Ok(_) => drop(files::lock(paths.root(), FlockOperation::LockShared)?),
+            Err(error) if error.is::<NoAgent>() => {}
+            Err(error) => return Err(error),
+        }
     }
     // Apps outlive their agent, so with none running this process stands in for it.
     if !process::registered(&paths)?.is_empty() {

@@ -20,8 +20,9 @@ use super::server;
 use crate::files;
 use crate::http_client::HttpClient;
 use crate::model::{EdgeWish, Event, Reason, Tally, loopback_for};
+use crate::paths::Paths;
 use crate::plan::EdgeState;
-use crate::process::run_to_success;
+use crate::process::{Original, run_to_success};
 
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 /// For a server to start, or to act on a reload.
@@ -49,6 +50,13 @@ impl Shared {
         state: &mut EdgeState,
     ) -> anyhow::Result<()> {
         let (edge, file, mut installed) = (&wish.edge, self.file_for(wish), self.installed());
+        if let Some(original) = self.original_that_installed(&file) {
+            bail!(
+                "{} belongs to {}, of which this state folder is a copy, and is left alone; take that node down first",
+                file.display(),
+                original.root().display()
+            );
+        }
         let is_ours = installed.file == file
             || edge.joined.is_none()
             || read(&file).is_some_and(|text| text.starts_with(SIGNATURE));
@@ -84,7 +92,7 @@ impl Shared {
         let reload = edge.joined.as_ref().map(|joined| joined.reload.clone());
         let now_installed = Installed { file, fingerprint: wish.fingerprint(), reload, lines: applied.lines.clone() };
         if now_installed != installed {
-            files::write_atomically(&self.record_file(), &serde_json::to_vec(&now_installed)?, 0o600)?;
+            files::write_atomically(&record_file(&self.paths), &serde_json::to_vec(&now_installed)?, 0o600)?;
         }
         (state.refused, state.runnable) = (passed.refused.clone(), edge.joined.is_none().then(|| wish.fingerprint()));
         *last = Some(Passed { lines: applied.lines, refused: passed.refused });
@@ -246,7 +254,7 @@ impl Shared {
                 .borrow_mut()
                 .push(Event::new(Reason::EdgeFailed, format!("{} is removed, and {error:#}", file.display())));
         }
-        Ok(files::remove_tree(&self.record_file())?)
+        Ok(files::remove_tree(&record_file(&self.paths))?)
     }
 
     async fn run_users(&self, key: &str, command: &Command) -> anyhow::Result<()> {
@@ -259,13 +267,29 @@ impl Shared {
         self.events.borrow_mut().push(Event::new(Reason::EdgeRepaired, message).counted(Tally::Drift("edge")));
     }
 
-    fn record_file(&self) -> PathBuf {
-        self.paths.edge().join("installed.json")
+    /// A state folder that was copied or moved has the record of a file that is not its own.
+    fn installed(&self) -> Installed {
+        let installed = read_record(&self.paths);
+        let is_foreign = match installed.reload {
+            None => !installed.file.starts_with(self.paths.edge()),
+            Some(_) => self.original_that_installed(&installed.file).is_some(),
+        };
+        if is_foreign { Installed::default() } else { installed }
     }
 
-    fn installed(&self) -> Installed {
-        fs::read(self.record_file()).ok().and_then(|text| serde_json::from_slice(&text).ok()).unwrap_or_default()
+    fn original_that_installed(&self, file: &Path) -> Option<Paths> {
+        let original = Original::running(&self.paths)?.paths;
+        let theirs = read_record(&original);
+        (theirs.reload.is_some() && theirs.file == file).then_some(original)
     }
+}
+
+fn record_file(paths: &Paths) -> PathBuf {
+    paths.edge().join("installed.json")
+}
+
+fn read_record(paths: &Paths) -> Installed {
+    fs::read(record_file(paths)).ok().and_then(|text| serde_json::from_slice(&text).ok()).unwrap_or_default()
 }
 
 fn read(file: &Path) -> Option<String> {

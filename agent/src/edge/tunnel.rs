@@ -16,7 +16,7 @@ use crate::http_client::HttpClient;
 use crate::model::{ProcessId, Role, Tag, TunnelWish, quick_tunnel_host};
 use crate::paths::Paths;
 use crate::plan::Process;
-use crate::process::Launch;
+use crate::process::{Launch, Original};
 use crate::secrets::{Mask, Vault};
 use crate::wake::{Task, Wake};
 
@@ -58,6 +58,16 @@ impl Tunnels {
         vault: &Vault,
         mask: &mut Mask,
     ) -> anyhow::Result<Launch> {
+        // Cloudflare would spread the original's requests over both.
+        if matches!(wish.tunnel, Tunnel::Token(_) | Tunnel::Named { .. })
+            && let Some(original) = Original::running(&self.paths)
+            && original.processes.iter().any(|process| process.role == Role::Tunnel)
+        {
+            anyhow::bail!(
+                "the tunnel is run from {}, of which this state folder is a copy; take that node down first",
+                original.paths.root().display()
+            );
+        }
         let rules = wish.hosts.iter().map(|host| json!({"hostname": host, "service": self.service()}));
         // JSON is YAML. A quick tunnel gets a file too, or it would read the user's own.
         let mut config = json!({"ingress": rules.chain([json!({"service": "http_status:404"})]).collect::<Value>()});

@@ -64,7 +64,9 @@ impl Gateways {
     pub async fn start(paths: Paths, supervisor: &Supervisor, wake: Wake, settings: &[Door]) -> anyhow::Result<Self> {
         let (sockets, found_serving) = listeners::take_over(&paths, supervisor, settings).await?;
         let addresses: Vec<_> = settings.iter().map(|door| listeners::bound_address(&sockets[door])).collect();
-        let fingerprint = digest(&serde_json::json!([platform::own_fingerprint(), addresses]));
+        // A gateway finds files by the path that it was started with, so a moved folder needs a new one.
+        let root = paths.root().to_string_lossy();
+        let fingerprint = digest(&serde_json::json!([platform::own_fingerprint(), addresses, root]));
         let shared = Rc::new(Shared {
             paths,
             wake,
@@ -96,7 +98,7 @@ impl Gateways {
         self.closed = closed;
     }
 
-    /// What a gateway of this binary on this address has in its tag.
+    /// What a gateway of this binary, on this address and in this state folder, has in its tag.
     pub fn fingerprint(&self) -> &str {
         &self.fingerprint
     }

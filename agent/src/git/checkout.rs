@@ -9,12 +9,15 @@ use std::path::Path;
 
 use anyhow::{Context, bail};
 use git2::{FileMode, ObjectType, Oid, Repository};
+use rustix::fs::FlockOperation;
 
 use super::cache;
 
 const LFS_POINTER: &[u8] = b"version https://git-lfs.github.com/spec/";
 
 pub fn check_out(cache: &Path, tree: &str, folder: &Path) -> anyhow::Result<()> {
+    // A cache that cannot be locked cannot be read either, which is reported below.
+    let _lock = cache::lock_objects(cache, FlockOperation::LockShared);
     let write = || {
         let (repo, modules) = (Repository::open_bare(cache)?, cache::modules(cache));
         for name in crate::files::names_in(&modules)? {

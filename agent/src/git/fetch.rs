@@ -1,8 +1,9 @@
 //! One round of the fetch helper: list the remote's refs, download what is new, and answer.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use git2::{Oid, Repository};
+use git2::Oid;
 use reconciler_spec::{Reference, redact_urls};
 
 use super::cache::{self, Cache};
@@ -11,11 +12,17 @@ use super::order::{Query, Report};
 use super::submodules::Submodule;
 use super::transport::{self, Connection, History, Refs};
 use super::{Answer, Order, Remote, access};
+use crate::space::{self, Space};
+
+/// The merge of an old branch brings a pruned cache the whole history. Beyond this, only the newest commit is fetched.
+const MAX_HISTORY_AFTER_PRUNING: u64 = 64 << 20;
 
 enum Failure {
     Remote(git2::Error),
     /// It came after the remote had answered, and is not the network's.
     Local(anyhow::Error),
+    /// The cache is sound, and there is no room to add to it.
+    DiskFull,
 }
 
 impl Failure {
@@ -23,7 +30,22 @@ impl Failure {
         redact_urls(&match self {
             Self::Remote(error) => access::explain(error, remote),
             Self::Local(error) => format!("{error:#}"),
+            Self::DiskFull => "the disk is full; make room on it, or push a smaller commit".to_owned(),
         })
+    }
+
+    /// libgit2 does not always pass on why a write failed, so any local failure on a full disk is put down to that.
+    fn considering_disk(self, order: &Order) -> Self {
+        match self {
+            Self::Local(error) if space::is_full_disk_error(&error) || space::is_full(&order.cache) => Self::DiskFull,
+            other => other,
+        }
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        Self::Local(error.into())
     }
 }
 
@@ -45,7 +67,7 @@ pub fn run(order: &Order) -> Report {
     let mut attempt = || -> Result<(), Failure> {
         let (cache, damage) = Cache::open(&order.cache).map_err(Failure::Local)?;
         report.cache_damage = damage.or_else(|| (order.cached && cache.fresh).then(|| "it was deleted".to_owned()));
-        match round(order, &cache, &mut report) {
+        match round(order, &cache, &mut report).map_err(|failure| failure.considering_disk(order)) {
             Err(Failure::Local(error)) if !cache.fresh => {
                 report.cache_damage = Some(format!("{error:#}"));
                 round(order, &cache.emptied().map_err(Failure::Local)?, &mut report)
@@ -53,34 +75,47 @@ pub fn run(order: &Order) -> Report {
             done => done,
         }
     };
-    let error = attempt().err().map(|failure| failure.explain(&order.remote));
-    Report { error, ..report }
+    let failure = attempt().err().map(|failure| failure.considering_disk(order));
+    report.lacked_room |= matches!(failure, Some(Failure::DiskFull));
+    Report { error: failure.map(|failure| failure.explain(&order.remote)), ..report }
 }
 
 fn round(order: &Order, cache: &Cache, report: &mut Report) -> Result<(), Failure> {
     let references: BTreeSet<_> = order.queries.iter().map(|(query, _)| &query.reference).collect();
     let mut resolved = Resolved::new();
-    for reference in &references {
-        if let Some(Reference::Commit(id)) = reference {
-            resolved.extend(find_commit(&cache.repo, id).map(|id| (*reference, Ok(id))));
+    for (query, known) in &order.queries {
+        if let Some(Reference::Commit(prefix)) = &query.reference
+            && let Some(id) = cache.find_commit(prefix)
+            && (known.as_ref() == Some(&id.to_string()) || cache.holds(id))
+        {
+            resolved.insert(&query.reference, Ok(id));
         }
     }
     // What is in the cache by its id is answered even when the remote is out of reach.
     let contacted =
         if resolved.len() < references.len() { contact(order, cache, &references, &mut resolved) } else { Ok(()) };
-    let inspector =
-        Inspector { repo: &cache.repo, remote: &order.remote, provide: &|submodule| provide(order, cache, submodule) };
+    let lacked_room = Cell::new(false);
+    let provide = |submodule: &Submodule| provide(order, cache, submodule, &lacked_room);
+    let inspector = Inspector { repo: &cache.repo, remote: &order.remote, provide: &provide };
     for ((query, known), answer) in order.queries.iter().zip(&mut report.answers) {
         *answer = match resolved.get(&query.reference) {
             Some(Ok(id)) => {
                 let commit = cache.repo.find_object(*id, None)?.peel_to_commit()?;
                 let is_new = known.as_ref() != Some(&commit.id().to_string());
-                is_new.then(|| inspector.answer(&commit, query)).transpose()?
+                let mut answer = is_new.then(|| inspector.answer(&commit, query)).transpose()?;
+                if query.moves() {
+                    report.tips.push((query.reference.clone(), commit.id().to_string()));
+                    if let Some(answer) = &mut answer {
+                        answer.set_ancestors(cache.ancestors_of(commit.id()));
+                    }
+                }
+                answer
             }
             Some(Err(why)) => Some(Answer::Missing(why.clone())),
             None => None,
         };
     }
+    report.lacked_room = lacked_room.get();
     report.ahead.clear();
     for ((_, known), answer) in order.queries.iter().zip(&report.answers) {
         let (Some(known), Some(Answer::Specs(specs))) = (known, answer) else { continue };
@@ -101,38 +136,90 @@ fn round(order: &Order, cache: &Cache, report: &mut Report) -> Result<(), Failur
         }
     }
     contacted?;
-    cache.merge_small_packs().map_err(Failure::Local)
+    match cache.merge_small_packs().map_err(|error| Failure::Local(error).considering_disk(order)) {
+        // All has been fetched, and merging can wait for room.
+        Err(Failure::DiskFull) => Ok(()),
+        merged => merged,
+    }
 }
 
 /// A submodule has a cache of its own, as two histories in one would confuse shallow fetches.
-fn provide(order: &Order, outer: &Cache, submodule: &Submodule) -> Result<(), String> {
+fn provide(order: &Order, outer: &Cache, submodule: &Submodule, lacked_room: &Cell<bool>) -> Result<(), String> {
     let (remote, cache) = (submodule.remote.clone(), submodule.remote.cache_in(&cache::modules(&order.cache)));
     let order = Order { remote, access: order.access.clone(), cache, cached: false, queries: Vec::new() };
     let reference = Some(Reference::Commit(submodule.commit.to_string()));
     let mut resolved = Resolved::new();
     let mut fetch = || {
         let (cache, _) = Cache::open(&order.cache).map_err(Failure::Local)?;
-        if !cache.has(submodule.commit) {
+        if !cache.holds(submodule.commit) {
             contact(&order, &cache, &[&reference].into(), &mut resolved)?;
         }
         Ok(cache::borrow_objects(&outer.repo, &order.cache)?)
     };
-    fetch().map_err(|failure: Failure| format!("cannot fetch {}: {}", order.remote, failure.explain(&order.remote)))?;
+    if let Err(failure) = fetch().map_err(|failure: Failure| failure.considering_disk(&order)) {
+        lacked_room.set(lacked_room.get() || matches!(failure, Failure::DiskFull));
+        return Err(format!("cannot fetch {}: {}", order.remote, failure.explain(&order.remote)));
+    }
     resolved.into_values().try_for_each(|found| found.map(drop))
 }
 
-fn find_commit(repo: &Repository, id: &str) -> Option<Oid> {
-    repo.find_commit_by_prefix(id).ok().map(|commit| commit.id())
-}
-
+/// Resolves every reference that is not resolved yet, with as little history as that takes.
 fn contact<'a>(
     order: &Order,
     cache: &Cache,
     references: &BTreeSet<&'a Option<Reference>>,
     resolved: &mut Resolved<'a>,
 ) -> Result<(), Failure> {
-    let download = |connection: &mut dyn Connection| download(order, cache, connection, references, resolved);
-    transport::connect(&order.remote, &order.access, cache, download).map_err(Failure::Remote)?
+    let attempt = |history: History, resolved: &mut Resolved<'a>| {
+        let download =
+            |connection: &mut dyn Connection| download(order, cache, connection, references, resolved, history);
+        let downloaded = transport::connect(&order.remote, &order.access, cache, download).map_err(Failure::Remote)?;
+        downloaded.map_err(|failure| failure.considering_disk(order))
+    };
+    let is_local = order.remote.local_path().is_some();
+    let history = first_history(cache, !unresolved_commits(references, resolved).is_empty());
+    // A huge file that was pushed and then reverted is in the history, and not in the newest commit.
+    match attempt(history, resolved) {
+        Err(Failure::DiskFull) if !is_local && history != History::Tips => attempt(History::Tips, resolved)?,
+        Err(Failure::Remote(error)) if error.code() == transport::TOO_LARGE => attempt(History::Tips, resolved)?,
+        done => done?,
+    }
+    let may_be_older = |(_, prefix): &(_, &String)| !cache.is_known_absent(prefix);
+    let deepens =
+        !is_local && cache.repo.is_shallow() && unresolved_commits(references, resolved).iter().any(may_be_older);
+    if deepens {
+        attempt(History::Whole, resolved)?;
+    }
+    for (reference, prefix) in unresolved_commits(references, resolved) {
+        if deepens {
+            cache.note_absence(prefix)?;
+        }
+        resolved.insert(reference, Err(format!("no branch or tag of {} contains the commit {prefix}", order.remote)));
+    }
+    Ok(())
+}
+
+fn first_history(cache: &Cache, seeks_commit: bool) -> History {
+    if cache.remembered().is_empty() {
+        return if seeks_commit && !cache.is_pruned() { History::New } else { History::Tips };
+    }
+    // What is fetched has yet to be checked out, and the apps need room too.
+    let room = Space::at(cache.path()).map_or(u64::MAX, |space| space.free / 2);
+    History::NewWithin(if cache.is_pruned() { room.min(MAX_HISTORY_AFTER_PRUNING) } else { room })
+}
+
+/// Returns the references to commits that have not been found, each with its digits.
+fn unresolved_commits<'a>(
+    references: &BTreeSet<&'a Option<Reference>>,
+    resolved: &Resolved<'a>,
+) -> Vec<(&'a Option<Reference>, &'a String)> {
+    let mut commits = Vec::new();
+    for reference in references.iter().copied().filter(|reference| !resolved.contains_key(*reference)) {
+        if let Some(Reference::Commit(prefix)) = reference {
+            commits.push((reference, prefix));
+        }
+    }
+    commits
 }
 
 fn download<'a>(
@@ -141,14 +228,15 @@ fn download<'a>(
     connection: &mut dyn Connection,
     references: &BTreeSet<&'a Option<Reference>>,
     resolved: &mut Resolved<'a>,
+    history: History,
 ) -> Result<(), Failure> {
     let advertised = connection.refs()?;
-    let (mut found, mut commits) = (Resolved::new(), Vec::new());
-    let mut wanted = BTreeMap::new();
+    let mut found = Resolved::new();
+    let mut wanted = Refs::new();
     for reference in references.iter().filter(|reference| !resolved.contains_key(**reference)) {
         let name = match reference {
-            Some(Reference::Commit(id)) => {
-                commits.push((*reference, id));
+            Some(Reference::Commit(prefix)) => {
+                wanted.extend(connection.refs_for_commit(prefix, &branches_and_tags(&advertised)));
                 continue;
             }
             Some(Reference::Branch(name)) => format!("refs/heads/{name}"),
@@ -159,32 +247,59 @@ fn download<'a>(
         wanted.extend(id.map(|id| (name, id)));
         found.insert(*reference, id.ok_or_else(|| absence(order, reference.as_ref(), &advertised)));
     }
-    // Servers refuse a bare commit id by default, so a pinned commit is looked for in everything.
-    if !commits.is_empty() {
-        let is_ordinary =
-            |name: &str| (name.starts_with("refs/heads/") || name.starts_with("refs/tags/")) && !name.ends_with("^{}");
-        wanted.extend(advertised.iter().filter(|(name, _)| is_ordinary(name)).map(|(name, id)| (name.clone(), *id)));
-    }
-    let deepen = !commits.is_empty() && cache.repo.is_shallow();
-    let mut missing = wanted.clone();
-    missing.retain(|_, id| deepen || !cache.has(*id));
-    if !missing.is_empty() {
-        let history = match deepen {
-            true => History::Whole,
-            false if commits.is_empty() && cache.is_empty() => History::Tips,
-            false => History::New,
-        };
-        connection.download(&missing, history)?;
-    }
+    download_missing(order, cache, connection, &wanted, history)?;
     for (name, id) in wanted {
         cache.remember(&name, id)?;
     }
-    for (reference, id) in commits {
-        let absent = || format!("no branch or tag of {} contains the commit {id}", order.remote);
-        found.insert(reference, find_commit(&cache.repo, id).ok_or_else(absent));
+    for (reference, prefix) in unresolved_commits(references, resolved) {
+        if let Some(id) = cache.find_commit(prefix).filter(|id| cache.holds(*id)) {
+            found.insert(reference, Ok(id));
+        }
     }
     resolved.extend(found);
     Ok(())
+}
+
+fn download_missing(
+    order: &Order,
+    cache: &Cache,
+    connection: &mut dyn Connection,
+    wanted: &Refs,
+    mut history: History,
+) -> Result<(), Failure> {
+    let remembered = cache.remembered();
+    let is_pruned = cache.is_pruned();
+    let mut missing = wanted.clone();
+    if history != History::Whole {
+        missing.retain(|_, id| if is_pruned { !remembered.contains(id) } else { !cache.has(*id) });
+        // Pruning has left this commit, perhaps without its files. libgit2 asks for it only in a shallow fetch.
+        if missing.values().any(|id| cache.has(*id)) {
+            history = History::Tips;
+        }
+    }
+    if missing.is_empty() {
+        return Ok(());
+    }
+    let is_shallow_fetch = history == History::Tips && order.remote.local_path().is_none();
+    if is_shallow_fetch {
+        // The negotiation then takes a single round, however much history the cache has.
+        cache.cut_history_at(&remembered)?;
+    }
+    connection.download(&missing, history)?;
+    cache.repo.odb()?.refresh()?;
+    if is_shallow_fetch {
+        // libgit2 ignores a failure to write down where the history ends.
+        cache.cut_history_at(&Vec::from_iter(missing.into_values()))?;
+    }
+    Ok(())
+}
+
+fn branches_and_tags(advertised: &Refs) -> Refs {
+    let mut refs = advertised.clone();
+    refs.retain(|name, _| {
+        (name.starts_with("refs/heads/") || name.starts_with("refs/tags/")) && !name.ends_with("^{}")
+    });
+    refs
 }
 
 fn branches(advertised: &Refs) -> impl Iterator<Item = &str> {

@@ -10,8 +10,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
-use super::order::{Order, Report};
-use super::{Access, Answer, Exchange, Query, Remote, fetch};
+use super::order::{Order, PruneOrder, PruneReport, Report, Request};
+use super::{Access, Answer, Exchange, Query, Remote, fetch, prune};
 use crate::model::{NodeReport, human_duration};
 use crate::process::describe_exit;
 use crate::{files, platform};
@@ -28,10 +28,17 @@ pub fn skip_certificates(command: &mut Command) {
 }
 
 pub async fn ask(order: &Order, standby: Option<Helper>) -> Report {
-    let fetch = async { standby.map_or_else(Helper::for_fetch, Ok)?.ask(order).await };
+    let fetch = async { standby.map_or_else(Helper::for_fetch, Ok)?.ask(&Request::Fetch(order)).await };
     let report = tokio::time::timeout(TOTAL_LIMIT, fetch).await;
     let report = report.unwrap_or_else(|_| bail!("the fetch did not end within {}", human_duration(TOTAL_LIMIT)));
     report.unwrap_or_else(|error| Report { error: Some(format!("{error:#}")), ..Report::default() })
+}
+
+pub async fn prune(order: PruneOrder) -> PruneReport {
+    let request: Request = Request::Prune(order);
+    let report = tokio::time::timeout(TOTAL_LIMIT, async { Helper::for_fetch()?.ask(&request).await }).await;
+    let report = report.unwrap_or_else(|_| bail!("it did not end within {}", human_duration(TOTAL_LIMIT)));
+    report.unwrap_or_else(|error| PruneReport { freed: 0, error: Some(format!("{error:#}")) })
 }
 
 /// Fetches into a scratch folder, for a command that must change nothing on the node.
@@ -94,14 +101,18 @@ impl Helper {
 }
 
 pub fn serve_helper() -> anyhow::Result<()> {
-    serve(fetch::run)
+    serve(|request: &Request| match request {
+        Request::Fetch(order) => serde_json::to_string(&fetch::run(order)),
+        Request::Prune(order) => serde_json::to_string(&prune::run(order)),
+    })
 }
 
 pub fn serve_exchange() -> anyhow::Result<()> {
-    serve(Exchange::carry_out)
+    serve(|exchange: &Exchange| serde_json::to_string(&exchange.carry_out()))
 }
 
-fn serve<J: DeserializeOwned, T: Serialize>(work: impl FnOnce(&J) -> T) -> anyhow::Result<()> {
+/// `work` returns its answer as one line of JSON.
+fn serve<J: DeserializeOwned>(work: impl FnOnce(&J) -> serde_json::Result<String>) -> anyhow::Result<()> {
     platform::configure_libgit2(STALL_LIMIT)?;
     let mut line = String::new();
     io::stdin().lock().read_line(&mut line)?;
@@ -111,5 +122,5 @@ fn serve<J: DeserializeOwned, T: Serialize>(work: impl FnOnce(&J) -> T) -> anyho
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
         std::process::exit(1);
     });
-    Ok(writeln!(io::stdout(), "{}", serde_json::to_string(&work(&order))?)?)
+    Ok(writeln!(io::stdout(), "{}", work(&order)?)?)
 }

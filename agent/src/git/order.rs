@@ -1,5 +1,6 @@
 //! What the agent asks of the fetch helper, and what it gets back.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use reconciler_spec::{App, Reference, SpecFile};
@@ -8,6 +9,31 @@ use serde::{Deserialize, Serialize};
 use super::{Access, Remote};
 use crate::detect::Findings;
 use crate::model::Origin;
+
+#[derive(Serialize, Deserialize)]
+pub enum Request<Fetch = Order> {
+    Fetch(Fetch),
+    Prune(PruneOrder),
+}
+
+/// What a cache must keep. All else may go.
+#[derive(Serialize, Deserialize)]
+pub struct PruneOrder {
+    pub cache: PathBuf,
+    pub commits: BTreeSet<String>,
+    pub trees: BTreeSet<String>,
+    /// It is not known which of the fetched branches and tags are followed.
+    pub keep_all_tips: bool,
+    /// The disk is short of room, so even a little is worth freeing.
+    pub urgent: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct PruneReport {
+    /// In bytes.
+    pub freed: u64,
+    pub error: Option<String>,
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct Order {
@@ -60,6 +86,10 @@ pub struct Report {
     pub error: Option<String>,
     /// What was wrong with the cache, if it had to be made anew.
     pub cache_damage: Option<String>,
+    /// The commit that each branch or tag is at.
+    pub tips: Vec<(Option<Reference>, String)>,
+    /// Something could not be fetched because the disk is full.
+    pub lacked_room: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +104,14 @@ impl Answer {
     /// Whether a source is at this commit, or has recently passed it.
     pub fn contains(&self, prefix: &str) -> bool {
         matches!(self, Self::Source(sources) if sources.ancestors.iter().chain(self.commit()).any(|commit| commit.starts_with(prefix)))
+    }
+
+    pub(super) fn set_ancestors(&mut self, ancestors: Vec<String>) {
+        match self {
+            Self::Specs(specs) => specs.ancestors = ancestors,
+            Self::Source(sources) => sources.ancestors = ancestors,
+            Self::Missing(_) => {}
+        }
     }
 
     pub fn commit(&self) -> Option<&String> {

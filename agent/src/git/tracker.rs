@@ -1,5 +1,7 @@
 //! Keeps the answers to the agent's queries fresh, with one fetch per repo however many ask.
 
+mod pruning;
+
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -59,12 +61,14 @@ struct Shared {
     repos: RefCell<BTreeMap<Remote, (Rc<Repo>, Task)>>,
     outcomes: RefCell<Vec<(Remote, FetchOutcome)>>,
     changed: Cell<bool>,
+    lacked_room: Cell<bool>,
 }
 
 struct Repo {
     remote: Remote,
     cache: PathBuf,
     poked: Notify,
+    prune_scheduled: Notify,
     state: RefCell<State>,
 }
 
@@ -82,6 +86,9 @@ struct State {
     cached: bool,
     signature: u64,
     watched: Option<(u64, Option<SystemTime>)>,
+    /// The last fetch found the disk full.
+    lacked_room: bool,
+    pruning: pruning::Pruning,
 }
 
 impl State {
@@ -103,6 +110,7 @@ impl Tracker {
             repos: RefCell::default(),
             outcomes: RefCell::default(),
             changed: Cell::new(false),
+            lacked_room: Cell::new(false),
         });
         let (stirred, watching) = (shared.watcher.borrow().stirred.clone(), shared.clone());
         let task = Task::spawn(async move {
@@ -123,7 +131,13 @@ impl Tracker {
         while let Some((remote, queries)) = wanted.pop_first() {
             let (repo, _) = repos.entry(remote.clone()).or_insert_with(|| {
                 let cache = remote.cache(&self.shared.paths);
-                let repo = Rc::new(Repo { remote, cache, poked: Notify::new(), state: RefCell::default() });
+                let repo = Rc::new(Repo {
+                    remote,
+                    cache,
+                    poked: Notify::new(),
+                    prune_scheduled: Notify::new(),
+                    state: RefCell::default(),
+                });
                 (repo.clone(), Task::spawn(self.shared.clone().keep_fresh(repo)))
             });
             let mut state = repo.state.borrow_mut();
@@ -166,6 +180,11 @@ impl Tracker {
 
     pub fn take_changed(&self) -> bool {
         self.shared.changed.take()
+    }
+
+    /// Whether a fetch has found the disk full since the last call.
+    pub fn take_lacked_room(&self) -> bool {
+        self.shared.lacked_room.take()
     }
 
     pub fn take_outcomes(&self) -> Vec<(Remote, FetchOutcome)> {
@@ -245,12 +264,25 @@ impl Shared {
                 let report = helper::ask(&order, self.standby.take()).await;
                 self.absorb(&repo, order, report, began);
             }
-            let pause = self.pause(&repo.state.borrow());
-            polling = tokio::select! {
-                () = repo.poked.notified() => false,
-                () = tokio::time::sleep(pause.unwrap_or(Duration::MAX)) => true,
-                () = self.network_change(&repo) => true,
-            };
+            polling = self.rest(&repo).await;
+        }
+    }
+
+    /// Waits until a fetch is due, and prunes the cache meanwhile. Returns whether that fetch is a poll.
+    async fn rest(&self, repo: &Repo) -> bool {
+        let pause = self.pause(&repo.state.borrow());
+        let mut poll = std::pin::pin!(tokio::time::sleep(pause.unwrap_or(Duration::MAX)));
+        loop {
+            let prune_at = repo.state.borrow().pruning.due;
+            tokio::select! {
+                () = repo.poked.notified() => return false,
+                () = &mut poll => return true,
+                () = self.network_change(repo) => return true,
+                () = repo.prune_scheduled.notified() => {}
+                () = tokio::time::sleep_until(prune_at.unwrap_or_else(Instant::now)), if prune_at.is_some() => {
+                    repo.prune().await;
+                }
+            }
         }
     }
 
@@ -302,6 +334,18 @@ impl Shared {
             || !state.answers.keys().any(Query::moves);
         state.ahead = report.ahead.into_iter().collect();
         let found_news = report.answers.iter().flatten().any(|answer| answer.commit().is_some());
+        state.pruning.tips.extend(report.tips);
+        for answer in report.answers.iter().flatten() {
+            state.pruning.note_answer(answer);
+        }
+        if found_news && contacted {
+            state.pruning.note_news();
+        }
+        state.lacked_room = report.lacked_room;
+        if report.lacked_room {
+            self.lacked_room.set(true);
+            state.pruning.schedule();
+        }
         let mut answers = report.answers.into_iter();
         for (query, _) in order.queries {
             let answer = answers.next().flatten().map(Rc::new);

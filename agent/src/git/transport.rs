@@ -1,10 +1,11 @@
 //! Lists a remote's refs, and brings their objects into a cache.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use git2::{
-    AutotagOption, Direction, Error, ErrorClass, FetchOptions, Oid, ProxyOptions, PushOptions, RemoteConnection,
-    RemoteRedirect, Repository,
+    AutotagOption, Direction, Error, ErrorClass, ErrorCode, FetchOptions, Oid, ProxyOptions, PushOptions,
+    RemoteConnection, RemoteRedirect, Repository,
 };
 
 use super::cache::Cache;
@@ -14,12 +15,17 @@ use crate::platform;
 
 pub type Refs = BTreeMap<String, Oid>;
 
-#[derive(Clone, Copy)]
+/// The error of a download that was given up for its size.
+pub const TOO_LARGE: ErrorCode = ErrorCode::BufSize;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum History {
     /// Only the commits that the refs name, where a remote can leave the others out.
     Tips,
     /// Back to what the cache has.
     New,
+    /// The same, unless it takes more than this many bytes.
+    NewWithin(u64),
     /// All of it, which also deepens a shallow cache.
     Whole,
 }
@@ -27,6 +33,13 @@ pub enum History {
 pub trait Connection {
     fn refs(&self) -> Result<Refs, Error>;
     fn download(&mut self, refs: &Refs, history: History) -> Result<(), Error>;
+
+    /// Returns what to download to get a commit that one of these branches and tags may contain.
+    ///
+    /// Servers refuse a bare commit id by default, so it is looked for in everything.
+    fn refs_for_commit(&self, _prefix: &str, heads: &Refs) -> Refs {
+        heads.clone()
+    }
 }
 
 /// The outer error is that of connecting.
@@ -86,15 +99,27 @@ impl Connection for Network<'_, '_, '_> {
     }
 
     fn download(&mut self, refs: &Refs, history: History) -> Result<(), Error> {
+        let is_too_large = Cell::new(false);
+        let mut callbacks = self.access.callbacks();
+        if let History::NewWithin(limit) = history {
+            let is_too_large = &is_too_large;
+            callbacks.transfer_progress(move |progress| {
+                is_too_large.set(progress.received_bytes() as u64 > limit);
+                !is_too_large.get()
+            });
+        }
         let mut options = FetchOptions::new();
         options.download_tags(AutotagOption::None).update_fetchhead(false).follow_redirects(RemoteRedirect::None);
-        options.remote_callbacks(self.access.callbacks()).proxy_options(proxy_options());
+        options.remote_callbacks(callbacks).proxy_options(proxy_options());
         options.depth(match history {
             History::Tips => 1,
-            History::New => 0,
+            History::New | History::NewWithin(_) => 0,
             History::Whole => i32::MAX,
         });
-        self.connection.remote().download(&refs.keys().collect::<Vec<_>>(), Some(&mut options))
+        match self.connection.remote().download(&refs.keys().collect::<Vec<_>>(), Some(&mut options)) {
+            Err(_) if is_too_large.get() => Err(Error::new(TOO_LARGE, ErrorClass::Net, "the history is too large")),
+            downloaded => downloaded,
+        }
     }
 }
 

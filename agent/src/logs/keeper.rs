@@ -1,6 +1,6 @@
 //! Rotates the logs that are written to, and sleeps while none is.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
@@ -12,9 +12,10 @@ use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
-use super::rotation;
+use super::{Retention, rotation};
 use crate::paths::Paths;
 use crate::process::Supervisor;
+use crate::space;
 
 /// However much is logged, it costs one wake-up in this time.
 const REST: Duration = Duration::from_millis(500);
@@ -36,6 +37,7 @@ struct Shared {
     /// Apps whose processes or caps have changed.
     due: RefCell<BTreeSet<String>>,
     unwatched: RefCell<BTreeSet<String>>,
+    shrink_due: Cell<bool>,
     asked: Notify,
 }
 
@@ -52,6 +54,7 @@ impl Keeper {
             written: RefCell::default(),
             due: RefCell::default(),
             unwatched: RefCell::default(),
+            shrink_due: Cell::new(false),
             asked: Notify::new(),
         }));
         tokio::task::spawn_local(keeper.0.clone().run());
@@ -107,6 +110,12 @@ impl Keeper {
         self.0.caps.borrow().keys().for_each(|app| self.watch(app));
     }
 
+    /// Cuts all logs down to their most recent lines, to make room on the disk.
+    pub fn shrink_all(&self) {
+        self.0.shrink_due.set(true);
+        self.0.asked.notify_one();
+    }
+
     /// Where inotify's limit has been reached, the periodic pass has to do.
     pub fn survey(&self) {
         self.0.unwatched.take().iter().for_each(|app| self.watch(app));
@@ -127,10 +136,18 @@ impl Shared {
                 .filter_map(|app| Some((*self.caps.borrow().get(app)?, app.clone())))
                 .collect();
             let (paths, live, newest) = (self.paths.clone(), self.supervisor.ids(), self.supervisor.newest());
+            let shrink_due = self.shrink_due.take();
             let tidy_all = move || {
                 // A process may be started while this runs, and its id is then the greatest yet.
                 let is_live = |id| live.contains(&id) || id > newest;
+                if shrink_due {
+                    super::shrink_all(&paths, Retention::Recent, &is_live);
+                }
+                let is_low = space::is_low(&paths.all_logs());
                 for (caps, app) in due {
+                    if is_low {
+                        super::shrinking::shrink(&paths.logs(&app), Retention::Recent, &is_live);
+                    }
                     let mut build_caps = Logs::default();
                     build_caps.keep = 1;
                     let folders = [

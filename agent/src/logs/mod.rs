@@ -7,6 +7,7 @@
 mod keeper;
 mod reading;
 mod rotation;
+mod shrinking;
 mod stream;
 
 use std::fs::{self, File};
@@ -16,9 +17,11 @@ use std::path::{Path, PathBuf};
 
 pub use keeper::Keeper;
 pub use reading::{Follower, last_output};
+pub use shrinking::{Retention, shrink_all};
 
 use crate::model::{ProcessId, Tag};
 use crate::paths::Paths;
+use crate::space::Space;
 
 fn folder_of(paths: &Paths, tag: &Tag) -> PathBuf {
     if tag.role.is_finite() && tag.role != crate::model::Role::Job {
@@ -28,8 +31,16 @@ fn folder_of(paths: &Paths, tag: &Tag) -> PathBuf {
     }
 }
 
+/// Fails for an instance on a disk with no block left, since many apps exit when they cannot write their first line.
 pub fn create(paths: &Paths, tag: &Tag) -> io::Result<File> {
+    if tag.role.is_instance() && Space::at(&paths.all_logs()).is_some_and(|space| space.free == 0) {
+        return Err(io::ErrorKind::StorageFull.into());
+    }
     create_in(&folder_of(paths, tag), tag.id, &tag.role.to_string())
+}
+
+pub fn has_log(paths: &Paths, tag: &Tag) -> bool {
+    stream::Stream::each_in(&folder_of(paths, tag), |id| id == tag.id).is_ok_and(|mut streams| streams.next().is_some())
 }
 
 /// For what the process `writer` logs under this name.

@@ -43,6 +43,9 @@ pub struct Record {
     /// A `data move` or `data remove` that has yet to be carried out.
     pub data_request: Option<DataRequest>,
     pub move_failure: Option<MoveFailure>,
+    /// The releases of deployments whose record was lost. They stay until newer ones take their place under `keep`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unclaimed_releases: Vec<ReleaseId>,
 }
 
 /// A hook that is running needs no record: its process shows it, also after a reboot.

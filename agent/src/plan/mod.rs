@@ -15,6 +15,7 @@ mod power;
 mod request;
 mod restart;
 mod routes;
+mod shortage;
 #[cfg(test)]
 mod tests;
 mod world;
@@ -27,6 +28,7 @@ pub use guards::guards_differ;
 pub use power::READING_AGE;
 pub use request::{Request, grant};
 pub use restart::{lone_death, plan_restart};
+pub use shortage::{DiskPressure, Shortage};
 pub use world::{
     Desired, EdgeState, Exit, Front, Health, Life, Link, Load, Observed, Process, Resolution, Supply, Traffic, Wanted,
     WantedJob, World,

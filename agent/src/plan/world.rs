@@ -115,6 +115,7 @@ pub struct Observed {
     pub calm_until: Moment,
     /// The node's own. `None` is UTC.
     pub zone: Option<jiff::tz::TimeZone>,
+    pub shortage: super::Shortage,
 }
 
 /// What lies between clients and apps.

@@ -1,10 +1,11 @@
 //! What a child does between fork and exec.
 
 use std::ffi::{CStr, CString};
+use std::fs;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -43,6 +44,22 @@ impl Registration {
         let target = rustix::fs::readlink(self.link.as_c_str(), Vec::new()).ok()?;
         let [pid, ticks, boot] = target.to_str().ok()?.split(' ').collect::<Vec<_>>()[..] else { return None };
         (boot == self.boot).then_some(Identity { pid: pid.parse().ok()?, start_ticks: ticks.parse().ok()? })
+    }
+
+    /// Returns the paths that a process works with: its working folder and its output, then those in its arguments.
+    pub fn places_of(pid: u32) -> Vec<PathBuf> {
+        let mut places = Vec::new();
+        for link in ["cwd", "fd/1", "fd/2"] {
+            places.extend(fs::read_link(format!("/proc/{pid}/{link}")));
+        }
+        places.extend(Self::command_line_of(pid).split('\0').map(PathBuf::from));
+        places.retain(|place| place.is_absolute());
+        places
+    }
+
+    /// The words end in NUL, unless the process has given itself a title.
+    pub fn command_line_of(pid: u32) -> String {
+        String::from_utf8_lossy(&fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default()).into_owned()
     }
 
     fn write_own(&self) -> io::Result<()> {

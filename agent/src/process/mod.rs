@@ -4,6 +4,7 @@ mod capture;
 mod census;
 mod command;
 mod http_probe;
+mod original;
 mod owner;
 mod prober;
 mod registry;
@@ -14,6 +15,7 @@ mod tree;
 
 pub use capture::{capture, run_to_success};
 pub use command::{Environment, Launch, describe_exit, is_shell_word, missing_tool, user_command};
+pub use original::Original;
 pub use owner::Ending;
 pub use prober::{CommandSource, Prober};
 pub use registry::{inherit_marker, registered, registered_ids};

@@ -73,8 +73,7 @@ impl Agent {
             other.cancelled |= run.work != Work::Usual || run.resets && other.process.is_none();
         }
         let number = record.enqueue(Run { from: self.memory.clock.now(), ..run });
-        self.memory.set_job(key, Some(record));
-        self.memory.save();
+        self.memory.commit_job(key, record).map_err(Refusal::NotNow)?;
         Ok(number)
     }
 
@@ -84,7 +83,7 @@ impl Agent {
         let open =
             record.runs.iter_mut().filter(|run| run.end.is_none() && (run.work != Work::Replace || run.tries < 2));
         let count = open.map(|run| run.cancelled = true).count();
-        self.memory.set_job(key, Some(record));
+        self.memory.commit_job(key, record).map_err(Refusal::NotNow)?;
         if count == 0 {
             Err(Refusal::NotNow("it has no run that can be cancelled".to_owned()))
         } else {

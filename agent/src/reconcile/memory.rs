@@ -6,10 +6,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use super::reclaim;
+use super::recovery::{self, Withheld};
 use crate::metrics::Metrics;
-use crate::model::{Event, JobRecord, Reason, Record, Tally};
+use crate::model::{Event, Files, JobRecord, ProcessId, Reason, Record, Tally};
 use crate::paths::Paths;
-use crate::store::{self, Changes, Clock, LoggedEvent, Store, StoredRevision};
+use crate::plan::Process;
+use crate::store::{self, Changes, Clock, Durability, LoggedEvent, Mirror, Store, StoredRevision};
 
 const MOST_UNSAVED_EVENTS: usize = 1000;
 
@@ -22,53 +25,155 @@ pub struct Memory {
     pub error: Option<String>,
     /// What has been reported since the last pass ended.
     pub recent: Vec<(Option<String>, Event)>,
+    /// The apps and jobs whose records this agent could not read, and had no copy of.
+    pub lost: BTreeSet<String>,
+    /// Records that are older than what runs. They are put back once git has said what it wants now.
+    withheld: Option<Withheld>,
+    paths: Paths,
     store: Store,
+    mirror: Mirror,
+    serial: u64,
     metrics: Metrics,
-    unsaved: Unsaved,
+    unsaved: Pending,
+    unsaved_events: Vec<LoggedEvent>,
+    unmirrored: Pending,
 }
 
+/// What has yet to be written to one place.
 #[derive(Default)]
-struct Unsaved {
+struct Pending {
     records: BTreeSet<String>,
     jobs: BTreeSet<String>,
     revision: bool,
-    events: Vec<LoggedEvent>,
+}
+
+impl Pending {
+    fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.jobs.is_empty() && !self.revision
+    }
 }
 
 impl Memory {
     pub fn open(paths: &Paths, metrics: Metrics) -> anyhow::Result<Self> {
-        let (store, contents, aside) = Store::open(&paths.database())?;
-        let clock = Clock::resume(contents.clock.as_ref());
-        let (records, revision) = (contents.records, contents.revision);
+        let (store, mut contents, aside) = Store::open(&paths.database())?;
+        let mirror = Mirror::new(paths);
+        let stored_apps: Vec<_> = contents.records.keys().cloned().collect();
+        let stored_jobs: Vec<_> = contents.jobs.keys().cloned().collect();
+        let recovery = mirror.recover(&mut contents);
+        let unreadable = recovery::replace_unreadable(paths, &mut contents);
         let mut memory = Self {
-            records,
+            records: contents.records,
             jobs: contents.jobs,
-            revision,
-            clock,
+            revision: contents.revision,
+            clock: Clock::resume(contents.clock.as_ref()),
             recent: Vec::new(),
             error: None,
+            lost: unreadable.lost,
+            withheld: None,
+            paths: paths.clone(),
             store,
+            mirror,
+            serial: contents.serial,
             metrics,
-            unsaved: Unsaved::default(),
+            unsaved: Pending::default(),
+            unsaved_events: Vec::new(),
+            unmirrored: Pending::default(),
         };
+        if recovery.differed || !unreadable.events.is_empty() || !memory.store.is_writable() {
+            memory.unsaved.records.extend(stored_apps);
+            memory.unsaved.jobs.extend(stored_jobs);
+            memory.mark_all_pending();
+        }
         if let Some(aside) = aside {
             memory.report_damage(&aside);
+        } else if recovery.was_behind {
+            let message = "the state file was missing or older than its mirror, and is brought up to date from that";
+            memory.report(None, Event::new(Reason::StateDamaged, message).counted(Tally::Drift("state")));
+        }
+        for (name, event) in unreadable.events {
+            memory.report(Some(&name), event);
         }
         Ok(memory)
     }
 
+    /// Puts the records and the revision out of use if something newer runs, which they would replace.
+    ///
+    /// This is for an old state file that has no mirror to be brought up to date from.
+    pub fn withhold_if_outdated(&mut self, processes: &BTreeMap<ProcessId, Process>, served: &BTreeMap<String, Files>) {
+        if self.revision.is_none() {
+            return;
+        }
+        let mut outdated = recovery::outdated_apps(&self.paths, &self.records, processes, served);
+        outdated.retain(|app| !self.lost.contains(app));
+        if outdated.is_empty() {
+            return;
+        }
+        let withheld = Withheld::new(&self.paths, std::mem::take(&mut self.records), outdated);
+        self.report(None, Event::new(Reason::StateDamaged, withheld.describe()).counted(Tally::Drift("state")));
+        self.withheld = Some(withheld);
+        self.revision = None;
+        self.unsaved.records.clear();
+        self.unmirrored.records.clear();
+    }
+
+    pub fn withheld(&self) -> Option<&Withheld> {
+        self.withheld.as_ref()
+    }
+
     /// Returns whether that was a change.
     pub fn set_record(&mut self, app: &str, record: Option<Record>) -> bool {
+        let earlier = self.records.get(app);
+        if earlier == record.as_ref() {
+            return false;
+        }
+        if earlier.map(store::mirrored_part) != record.as_ref().map(store::mirrored_part) {
+            self.unmirrored.records.insert(app.to_owned());
+        }
         put(&mut self.records, &mut self.unsaved.records, app, record)
     }
 
     pub fn set_job(&mut self, job: &str, record: Option<JobRecord>) -> bool {
-        put(&mut self.jobs, &mut self.unsaved.jobs, job, record)
+        let changed = put(&mut self.jobs, &mut self.unsaved.jobs, job, record);
+        if changed {
+            self.unmirrored.jobs.insert(job.to_owned());
+        }
+        changed
     }
 
     pub fn set_revision(&mut self, revision: StoredRevision) {
         self.revision = Some(revision);
         self.unsaved.revision = true;
+        self.unmirrored.revision = true;
+        if let Some(withheld) = self.withheld.take() {
+            for (app, record) in withheld.into_records() {
+                self.set_record(&app, Some(record));
+            }
+        }
+    }
+
+    /// Changes a record for a person's request. The change is synced to the disk, or else is not made.
+    pub fn commit_record(&mut self, app: &str, record: Record) -> Result<(), String> {
+        let earlier = self.records.get(app).cloned();
+        self.set_record(app, Some(record));
+        self.sync().inspect_err(|_| _ = self.set_record(app, earlier))
+    }
+
+    /// Does the same as [`Self::commit_record`] for a job.
+    pub fn commit_job(&mut self, job: &str, record: JobRecord) -> Result<(), String> {
+        let earlier = self.jobs.get(job).cloned();
+        self.set_job(job, Some(record));
+        self.sync().inspect_err(|_| _ = self.set_job(job, earlier))
+    }
+
+    fn sync(&mut self) -> Result<(), String> {
+        self.survey();
+        let written = self.write_or_repair(Durability::Synced);
+        self.note(&written);
+        written.map_err(|error| {
+            let file = self.paths.database();
+            let remedy = if store::lacks_room(&error, &file) { "make room on the disk" } else { "mend that" };
+            format!("nothing is changed, as {} cannot be written: {error}; {remedy}, and try again", file.display())
+        })
     }
 
     /// The one way in which an event reaches the log, the metrics and the history.
@@ -98,9 +203,9 @@ impl Memory {
         if let Some(tally) = tally {
             self.metrics.count(app.unwrap_or_default(), tally);
         }
-        if self.unsaved.events.len() < MOST_UNSAVED_EVENTS || self.error.is_none() {
+        if self.unsaved_events.len() < MOST_UNSAVED_EVENTS || self.error.is_none() {
             let (time, app) = (jiff::Timestamp::now(), app.map(str::to_owned));
-            self.unsaved.events.push(LoggedEvent { time, app, reason: reason.to_string(), message });
+            self.unsaved_events.push(LoggedEvent { time, app, reason: reason.to_string(), message });
         }
     }
 
@@ -108,57 +213,98 @@ impl Memory {
         self.store.events(app, limit).unwrap_or_default()
     }
 
-    pub fn delete_events(&mut self, app: &str) -> anyhow::Result<()> {
-        Ok(self.store.delete_events(app)?)
+    /// Deletes what is left of an app or a job that has been removed.
+    pub fn forget(&mut self, name: &str) -> anyhow::Result<()> {
+        self.mirror.forget(name)?;
+        self.store.delete_events(name)?;
+        self.write(Durability::Synced)
     }
 
     pub fn save(&mut self) {
-        let unsaved = &self.unsaved;
-        if unsaved.records.is_empty() && unsaved.jobs.is_empty() && !unsaved.revision && unsaved.events.is_empty() {
+        if self.unsaved.is_empty() && self.unsaved_events.is_empty() && self.unmirrored.is_empty() {
             return;
         }
-        let written = match self.write() {
-            Err(error) if store::is_damage(&error) => self.start_afresh(),
-            written => written,
-        };
-        self.note(written);
+        let written = self.write_or_repair(Durability::Written);
+        self.note(&written);
     }
 
     pub fn survey(&mut self) {
         if !self.store.is_in_place() {
-            let written = self.start_afresh();
-            self.note(written);
+            let written = self.start_afresh(Durability::Written);
+            self.note(&written);
         }
     }
 
-    fn note(&mut self, written: anyhow::Result<()>) {
-        let error =
-            written.err().map(|error| format!("cannot save the state, so it is kept in memory for now: {error}"));
+    fn note(&mut self, written: &anyhow::Result<()>) {
+        let error = written
+            .as_ref()
+            .err()
+            .map(|error| format!("cannot save the state, so it is kept in memory for now: {error}"));
         if let Some(error) = error.as_ref().filter(|_| self.error.is_none()) {
             tracing::error!("{error}");
         }
         self.error = error;
     }
 
-    fn write(&mut self) -> anyhow::Result<()> {
-        self.store.save(&Changes {
-            records: self.unsaved.records.iter().map(|app| (app.as_str(), self.records.get(app))).collect(),
-            jobs: self.unsaved.jobs.iter().map(|job| (job.as_str(), self.jobs.get(job))).collect(),
-            revision: self.revision.as_ref().filter(|_| self.unsaved.revision),
-            events: &self.unsaved.events,
+    fn write_or_repair(&mut self, durability: Durability) -> anyhow::Result<()> {
+        let Err(error) = self.write(durability) else { return Ok(()) };
+        // On a full disk no verdict of damage is trusted, and no new file could be written.
+        if store::lacks_room(&error, &self.paths.database()) {
+            self.write_on_full_disk(durability)
+        } else if store::is_damage(&error) {
+            self.start_afresh(durability)
+        } else {
+            Err(error)
+        }
+    }
+
+    /// The reserve is spent only on a person's request. All else can wait in memory.
+    fn write_on_full_disk(&mut self, durability: Durability) -> anyhow::Result<()> {
+        self.store.reuse_log();
+        match self.write(durability) {
+            Err(_) if durability == Durability::Synced && reclaim::release_reserve(&self.paths) => {
+                self.store.reuse_log();
+                self.write(durability)
+            }
+            written => written,
+        }
+    }
+
+    fn write(&mut self, durability: Durability) -> anyhow::Result<()> {
+        if !self.unmirrored.is_empty() {
+            self.serial += 1;
+        }
+        let changes = |pending: &Pending| Changes {
+            records: pending.records.iter().map(|app| (app.clone(), self.records.get(app))).collect(),
+            jobs: pending.jobs.iter().map(|job| (job.clone(), self.jobs.get(job))).collect(),
+            revision: self.revision.as_ref().filter(|_| pending.revision),
+            events: &self.unsaved_events,
             clock: self.clock.saved(),
-        })?;
-        self.unsaved = Unsaved::default();
+            serial: self.serial,
+        };
+        self.store.save(&changes(&self.unsaved), durability)?;
+        match self.mirror.write(&changes(&self.unmirrored)) {
+            Ok(()) => self.unmirrored = Pending::default(),
+            Err(error) => tracing::debug!(%error, "cannot write the state's mirror"),
+        }
+        self.unsaved = Pending::default();
+        self.unsaved_events.clear();
         Ok(())
     }
 
-    fn start_afresh(&mut self) -> anyhow::Result<()> {
+    fn start_afresh(&mut self, durability: Durability) -> anyhow::Result<()> {
         let aside = self.store.start_afresh()?;
         self.report_damage(&aside);
-        self.unsaved.records.extend(self.records.keys().cloned());
-        self.unsaved.jobs.extend(self.jobs.keys().cloned());
-        self.unsaved.revision = true;
-        self.write()
+        self.mark_all_pending();
+        self.write(durability)
+    }
+
+    fn mark_all_pending(&mut self) {
+        for pending in [&mut self.unsaved, &mut self.unmirrored] {
+            pending.records.extend(self.records.keys().cloned());
+            pending.jobs.extend(self.jobs.keys().cloned());
+            pending.revision = true;
+        }
     }
 
     fn report_damage(&mut self, aside: &Path) {

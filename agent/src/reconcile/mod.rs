@@ -12,6 +12,8 @@ mod meter;
 mod observe;
 mod outlook;
 mod pushing;
+mod reclaim;
+mod recovery;
 mod reporting;
 mod requests;
 mod restart;
@@ -77,6 +79,7 @@ pub struct Agent {
     own_mask: Mask,
     keeper: Keeper,
     trash: Trash,
+    disk: disk::Disk,
     flusher: Flusher,
     meter: meter::Meter,
     metrics: Metrics,
@@ -168,7 +171,7 @@ impl Agent {
         let (plan, now) = self.decide(|world, supply| (plan::plan(world, supply), world.now));
         self.timing.plan.observe(instant.elapsed().as_secs_f64());
         let planned = plan.wake_at().map(|moment| instant + moment.since(now));
-        let changed = self.execute(plan);
+        let changed = self.execute(plan) | self.manage_disk();
         self.watch_data();
         self.schedule_weighing();
         let soaked = self.report_to_fleet().map(|moment| instant + moment.since(now));

@@ -43,7 +43,7 @@ impl Agent {
         let event =
             plan::grant(request, &mut record, wanted).map_err(|why| Refusal::NotNow(format!("{app}: {why}")))?;
         let message = format!("{app}: {}", event.message);
-        self.memory.set_record(app, Some(record));
+        self.memory.commit_record(app, record).map_err(|why| Refusal::NotNow(format!("{app}: {why}")))?;
         self.memory.report(Some(app), event);
         self.memory.save();
         Ok(message)
@@ -69,9 +69,12 @@ impl Agent {
             return Err(Refusal::NotFound(format!("there is no data of an app named `{app}`")));
         }
         let discarded = folders.iter().try_for_each(|folder| self.trash.discard(folder));
-        match discarded.map_err(anyhow::Error::from).and_then(|()| self.memory.delete_events(app)) {
+        if let Err(error) = discarded {
+            return refuse(&format!("cannot delete its data: {error}"));
+        }
+        match self.memory.forget(app) {
             Ok(()) => Ok(format!("{app}: its data, logs and events are deleted")),
-            Err(error) => refuse(&format!("cannot delete its data: {error}")),
+            Err(error) => refuse(&format!("its data and logs are deleted, and its events cannot be: {error}")),
         }
     }
 

@@ -15,7 +15,7 @@ use super::handle::Mailbox;
 use super::memory::Memory;
 use super::revisions::Revisions;
 use super::trust::Trust;
-use super::{Agent, Handle};
+use super::{Agent, Handle, reclaim};
 use crate::certs::Certificates;
 use crate::edge::{self, EdgeKeeper, Tunnels};
 use crate::fleet::Fleet;
@@ -23,11 +23,11 @@ use crate::gateway::Gateways;
 use crate::git::{Access, Remote, Tracker};
 use crate::logs::Keeper;
 use crate::metrics::{Metrics, Timing};
-use crate::model::Door;
+use crate::model::{Door, Role};
 use crate::notify::Notifier;
 use crate::paths::Paths;
 use crate::plan::{Front, FrontPlan, Observed};
-use crate::process::{Prober, Supervisor};
+use crate::process::{Original, Prober, Supervisor};
 use crate::release::{Flusher, Launcher, Trash};
 use crate::secrets::{Mask, Vault};
 use crate::wake::Wake;
@@ -35,6 +35,7 @@ use crate::{files, platform};
 
 /// The children of an agent that was just killed share its lock until they exec.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const SERVER_STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Settings {
     pub paths: Paths,
@@ -61,6 +62,7 @@ pub struct Upstream {
 impl Agent {
     pub async fn start(settings: Settings) -> anyhow::Result<Self> {
         let (paths, lock) = claim(&settings.paths).await?;
+        Original::disown_processes(&paths)?;
         platform::raise_open_file_limit();
         let node = node_name(&paths, settings.node);
         if fs::read_to_string(paths.node_name()).ok().as_ref() != Some(&node)
@@ -69,9 +71,10 @@ impl Agent {
             tracing::warn!(%error, "cannot remember the node's name");
         }
         let (wake, metrics) = (Wake::default(), Metrics::new()?);
-        let memory = Memory::open(&paths, metrics.clone())?;
+        let mut memory = Memory::open(&paths, metrics.clone())?;
         let supervisor =
             Supervisor::start(paths.clone(), wake.clone()).await.context("cannot look for running apps")?;
+        stop_servers_of_former_path(&paths, &supervisor);
         let keeper = Keeper::start(paths.clone(), supervisor.clone());
         keeper.set_caps("", reconciler_spec::Logs::default());
         let doors: Vec<_> = settings.http.map(Door::Http).into_iter().chain(settings.https.map(Door::Https)).collect();
@@ -79,6 +82,7 @@ impl Agent {
         let ([http, https], proof, mut own_mask) = (gateways.addresses(), edge::proof(&paths), Mask::default());
         own_mask.hide(proof.as_bytes(), 1);
         let found_serving = std::mem::take(&mut gateways.found_serving);
+        memory.withhold_if_outdated(&supervisor.observe(), &found_serving);
         let (vault, access) =
             (Vault::of_agent(paths.clone()), settings.upstream.as_ref().map(|upstream| upstream.access.clone()));
         let status_repo = settings.upstream.as_ref().and_then(|upstream| upstream.status_repo.clone());
@@ -108,6 +112,7 @@ impl Agent {
             usage: RefCell::default(),
             launcher: Launcher { paths: paths.clone(), node, vault },
             trash: Trash::open(&paths),
+            disk: Default::default(),
             meter: super::meter::Meter::new(paths.clone(), wake.clone()),
             flusher: Flusher::start(paths.clone()),
             mailbox: Mailbox::new(),
@@ -166,11 +171,29 @@ async fn claim(paths: &Paths) -> anyhow::Result<(Paths, File)> {
             lock => break lock.with_context(cannot)?,
         }
     };
+    reclaim::make_room_to_start(&real);
     // An app with its own user may pass through the state folder, and must find these closed.
     for folder in [real.run(), real.git(), real.all_logs(), real.trash(), real.apps()] {
         files::create_closed(&folder).with_context(cannot)?;
     }
     Ok((real, lock))
+}
+
+/// An edge or a tunnel knows its config by the path that it was started with. After a move it is started anew.
+fn stop_servers_of_former_path(paths: &Paths, supervisor: &Supervisor) {
+    for process in supervisor.observe().values() {
+        let config_folder = match process.tag.role {
+            Role::Edge => paths.edge(),
+            Role::Tunnel => paths.run(),
+            _ => continue,
+        };
+        let Some(pid) = process.pid else { continue };
+        let command_line = platform::Registration::command_line_of(pid);
+        let names_a_config = command_line.contains("/edge/") || command_line.contains("/run/");
+        if names_a_config && !command_line.contains(&*config_folder.to_string_lossy()) {
+            supervisor.stop(process.tag.id, reconciler_spec::Signal::Term, SERVER_STOP_TIMEOUT);
+        }
+    }
 }
 
 /// The name that was given, else the remembered one, else the host's. Phones are all `localhost`.

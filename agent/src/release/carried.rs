@@ -3,12 +3,13 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use serde_json::json;
 
 use crate::data::place_in;
 use crate::files::{self, copy_whole};
 use crate::model::digest;
+use crate::space;
 
 /// The entries are moved, so a build that fails takes them with it and cannot be failed by them again.
 pub fn restore(paths: &[String], cache: &Path, workdir: &Path) -> anyhow::Result<()> {
@@ -25,6 +26,8 @@ pub fn restore(paths: &[String], cache: &Path, workdir: &Path) -> anyhow::Result
 pub fn save(paths: &[String], cache: &Path, workdir: &Path) -> anyhow::Result<()> {
     files::remove_tree(&cache.join(CARRIED))?;
     for path in paths.iter().filter(|path| workdir.join(path).exists()) {
+        // The copy must not take the room that the release needs to start.
+        ensure!(!space::is_low(cache), "the disk is nearly full");
         fs::create_dir_all(cache.join(CARRIED))?;
         copy_whole(&place_in(workdir, path)?, &entry(cache, path))?;
     }

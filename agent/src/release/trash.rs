@@ -16,10 +16,15 @@ impl Trash {
     /// Also finishes what an earlier agent left half deleted.
     pub fn open(paths: &Paths) -> Self {
         let trash = Self { folder: paths.trash() };
-        for name in files::names_in(&trash.folder).unwrap_or_default().into_iter().filter(|name| is_digest(name)) {
-            delete_later(trash.folder.join(name));
-        }
+        trash.empty();
         trash
+    }
+
+    /// Tries again to delete whatever is still there.
+    pub fn empty(&self) {
+        for name in files::names_in(&self.folder).unwrap_or_default().into_iter().filter(|name| is_digest(name)) {
+            delete_later(self.folder.join(name));
+        }
     }
 
     /// The path is free again when this returns.

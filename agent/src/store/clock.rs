@@ -12,7 +12,7 @@ pub struct Clock {
     offset: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Saved {
     boot: String,
     offset: u64,

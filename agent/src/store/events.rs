@@ -39,10 +39,11 @@ pub fn append(connection: &Connection, events: &[LoggedEvent]) -> rusqlite::Resu
 
 impl Store {
     /// The newest events, oldest first.
-    pub fn events(&self, app: Option<&str>, limit: u32) -> rusqlite::Result<Vec<LoggedEvent>> {
+    pub fn events(&self, app: Option<&str>, limit: u32) -> anyhow::Result<Vec<LoggedEvent>> {
         let select =
             "SELECT time, app, reason, message FROM events WHERE ?1 IS NULL OR app = ?1 ORDER BY id DESC LIMIT ?2";
-        let mut select = self.connection.prepare(select)?;
+        let Some(connection) = &self.connection else { return self.without_writing()?.events(app, limit) };
+        let mut select = connection.prepare(select)?;
         let rows = select.query_map(params![app, limit], |row| {
             Ok(LoggedEvent {
                 time: Timestamp::from_millisecond(row.get(0)?).unwrap_or_default(),
@@ -56,7 +57,8 @@ impl Store {
         Ok(events)
     }
 
-    pub fn delete_events(&self, app: &str) -> rusqlite::Result<()> {
-        self.connection.execute("DELETE FROM events WHERE app = ?", [app]).map(drop)
+    pub fn delete_events(&mut self, app: &str) -> anyhow::Result<()> {
+        self.writable()?.execute("DELETE FROM events WHERE app = ?", [app])?;
+        Ok(())
     }
 }

@@ -5,7 +5,9 @@ use std::fmt;
 use rusqlite::Connection;
 
 /// Entry N takes the format from version N to N + 1. A released entry is never edited.
-const MIGRATIONS: &[&str] = &["
+const MIGRATIONS: &[&str] = &[FORMAT_1, FORMAT_2];
+
+const FORMAT_1: &str = "
     CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE apps (name TEXT PRIMARY KEY, record TEXT NOT NULL);
     CREATE TABLE jobs (name TEXT PRIMARY KEY, record TEXT NOT NULL);
@@ -18,7 +20,10 @@ const MIGRATIONS: &[&str] = &["
         message TEXT NOT NULL
     );
     CREATE INDEX events_by_app ON events (app, id);
-"];
+";
+
+/// The tables stay as they are. Records now hold reasons that an agent of format 1 would take for damage.
+const FORMAT_2: &str = "";
 
 #[derive(Debug)]
 pub struct Inconsistent(String);
@@ -41,12 +46,17 @@ pub fn version(connection: &Connection) -> anyhow::Result<u32> {
     Ok(version)
 }
 
-pub fn prepare(connection: &mut Connection) -> anyhow::Result<()> {
-    let version = version(connection)?;
+pub fn check_integrity(connection: &Connection) -> anyhow::Result<()> {
     let verdict: String = connection.pragma_query_value(None, "quick_check", |row| row.get(0))?;
     if verdict != "ok" {
         return Err(Inconsistent(verdict).into());
     }
+    Ok(())
+}
+
+pub fn prepare(connection: &mut Connection) -> anyhow::Result<()> {
+    let version = version(connection)?;
+    check_integrity(connection)?;
     // A commit survives a killed agent without waiting for the disk. A power cut may take the last
     // few, and with them only the memory of processes that it has ended too.
     connection.execute_batch(

@@ -6,3 +6,4 @@ mod guards;
 mod jobs;
 mod model;
 mod node;
+mod shortage;
