@@ -1,5 +1,7 @@
 //! The agent is killed at random instants, under load.
 
+mod data;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
