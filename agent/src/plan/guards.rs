@@ -35,7 +35,7 @@ pub fn remember(record: &mut Record, wanted: Option<&Wanted>) {
     }
 }
 
-/// Returns whether some guard is in force that git's spec does not have as it is, or the other way round.
+/// Returns whether access to the app is narrower than git's spec has it, or than the deployment that serves has it.
 pub fn guards_differ(record: &Record, wanted: &App) -> bool {
     let guards = |routes: &[Route]| -> Vec<_> {
         let guarded = routes.iter().filter(|route| has_guard(&route.rules));
@@ -46,7 +46,9 @@ pub fn guards_differ(record: &Record, wanted: &App) -> bool {
         guarded.map(gist).collect()
     };
     let active = record.active_target().map(|active| &active.spec.routes);
-    active.into_iter().chain(&record.guarded_routes).any(|routes| guards(routes) != guards(&wanted.routes))
+    let has_lost_a_route = active.is_some_and(|routes| routes.len() > wanted.routes.len());
+    has_lost_a_route
+        || active.into_iter().chain(&record.guarded_routes).any(|routes| guards(routes) != guards(&wanted.routes))
 }
 
 fn has_guard(rules: &Rules) -> bool {
@@ -71,10 +73,19 @@ pub fn narrow(world: &World, domain: &str, apps: &BTreeMap<String, AppPlan>, fro
             continue;
         }
         for routes in &record.guarded_routes {
-            apply_guards(name, &place(routes), front, sites);
+            apply_guards(name, &place(served), &place(routes), front, sites);
         }
-        let all_asked = desired.apps.values().flat_map(|wanted| place(&wanted.spec.routes));
-        close_removed(name, &place(served), &place(asked), &all_asked.collect::<Vec<_>>(), sites);
+        let asked = place(asked);
+        let all_asked: Vec<_> = desired.apps.values().flat_map(|wanted| place(&wanted.spec.routes)).collect();
+        // A place that the app gives up may fall under another app's guard.
+        for site in sites.iter_mut().filter(|site| site.app == *name) {
+            if route_for(&asked, &site.host, &site.path).is_none()
+                && let Some(heir) = route_for(&all_asked, &site.host, &site.path)
+            {
+                guard_site(site, heir.route, front);
+            }
+        }
+        close_removed(name, &place(served), &asked, &all_asked, sites);
     }
 }
 
@@ -83,21 +94,35 @@ fn placed<'a>(routes: &'a [Route], domain: &str) -> Vec<Placed<'a>> {
 }
 
 /// Adds the guards of one commit's routes of an app to the sites that answer in their places.
-fn apply_guards(app: &str, routes: &[Placed], front: &FrontPlan, sites: &mut Vec<Site>) {
+fn apply_guards(app: &str, served: &[Placed], routes: &[Placed], front: &FrontPlan, sites: &mut Vec<Site>) {
+    // Where a commit moves the app, and each of the new places has a guard, the old places get one too.
+    let new_routes = routes.iter().filter(|new| route_for(served, &new.host, &new.route.path).is_none());
+    let new_routes: Vec<&Placed> = new_routes.filter(|new| new.route.rules.redirect.is_none()).collect();
+    let is_moved_behind_guards = new_routes.iter().all(|new| has_guard(&new.route.rules));
+    let successor = new_routes.first().filter(|_| is_moved_behind_guards).map(|new| new.route);
+
     let mut routes = routes.to_vec();
     routes.extend(on_former_hosts(app, &routes, sites));
     for placed in &routes {
         split_site(placed, sites, |site| site.app == app || has_guard(&placed.route.rules));
     }
     for site in sites.iter_mut().filter(|site| site.app != DASHBOARD) {
-        // Another app may have paths of its own below this one's, and their guards are its own matter.
-        let is_concerned =
-            |placed: &&Placed| site.app == app || placed.host == site.host && placed.route.path == site.path;
-        if let Some(placed) = route_for(&routes, &site.host, &site.path).filter(is_concerned) {
-            add_guards(&mut site.rules, &placed.route.rules);
-            site.secure |= !site.rules.basic_auth.is_empty() && front.certificates.contains_key(&site.host);
+        let route = match route_for(&routes, &site.host, &site.path) {
+            found if site.app == app => found.map(|placed| placed.route).or(successor),
+            // Another app may have paths of its own below this one's, and their guards are its own matter.
+            Some(placed) if placed.host == site.host && placed.route.path == site.path => Some(placed.route),
+            _ => None,
+        };
+        if let Some(route) = route {
+            guard_site(site, route, front);
         }
     }
+}
+
+fn guard_site(site: &mut Site, route: &Route, front: &FrontPlan) {
+    add_guards(&mut site.rules, &route.rules);
+    // A password is not sent in the clear to a host that is to have a certificate.
+    site.secure |= !site.rules.basic_auth.is_empty() && front.certificates.contains_key(&site.host);
 }
 
 /// A commit that moves an app to a new host leaves the old one serving until it is deployed. Returns the new host's
@@ -194,10 +219,8 @@ fn add_guards(rules: &mut Rules, newer: &Rules) {
         }
         rules.basic_auth = users;
     }
-    if let Some(limit) = &newer.rate_limit
-        && rules.rate_limit.as_ref().is_none_or(|current| is_as_strict(limit, current))
-    {
-        rules.rate_limit = Some(limit.clone());
+    if let Some(limit) = &newer.rate_limit {
+        rules.rate_limit = Some(rules.rate_limit.as_ref().map_or(limit.clone(), |current| stricter(current, limit)));
     }
 }
 
@@ -223,12 +246,17 @@ fn nobody() -> Vec<Network> {
     vec![Network::around(Ipv4Addr::UNSPECIFIED.into(), 32)]
 }
 
-fn is_as_strict(limit: &RateLimit, other: &RateLimit) -> bool {
-    let limits_its_methods = limit.methods.is_empty()
-        || !other.methods.is_empty() && other.methods.iter().all(|method| limit.methods.contains(method));
-    limit.interval >= other.interval
-        && limit.burst <= other.burst
-        && limit.key == other.key
-        && limits_its_methods
-        && limit.except.iter().all(|network| other.except.contains(network))
+/// Returns a limit that lets through no more than either. Clients are told apart as they are now.
+fn stricter(current: &RateLimit, newer: &RateLimit) -> RateLimit {
+    let mut limit = current.clone();
+    limit.interval = limit.interval.max(newer.interval);
+    limit.burst = limit.burst.min(newer.burst);
+    limit.except.retain(|network| newer.except.contains(network));
+    // An empty list stands for every method.
+    if newer.methods.is_empty() {
+        limit.methods.clear();
+    } else if !limit.methods.is_empty() {
+        limit.methods.extend(newer.methods.iter().filter(|method| !current.methods.contains(method)).cloned());
+    }
+    limit
 }

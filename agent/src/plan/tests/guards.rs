@@ -27,7 +27,7 @@ fn guards(node: &Node) -> Vec<String> {
             addresses.retain(|address| site.rules.allow.iter().any(|range| range.contains(address.parse().unwrap())));
             line += &format!(" [{}]", addresses.join(" "));
         }
-        line.extend(site.rules.rate_limit.iter().map(|limit| format!(" {}/s", limit.burst)));
+        line.extend(site.rules.rate_limit.iter().map(|limit| format!(" {} per {:.0?}", limit.burst, limit.interval)));
         lines.push(line);
     }
     lines.sort();
@@ -36,15 +36,18 @@ fn guards(node: &Node) -> Vec<String> {
 
 #[test]
 fn a_commit_that_does_not_build_narrows_access_and_never_widens_it() {
-    let cases: [(&str, &str, &[&str]); 17] = [
+    let cases: [(&str, &str, &[&str]); 20] = [
+        ("{host: a, rate_limit: 9/s}", "{host: a, rate_limit: 20/h}", &["a 9 per 180s"]),
+        ("{host: a, path: /x}", "{host: a, path: /y, allow: 127.0.0.1}", &["a/x [127.0.0.1]"]),
+        ("a", "{host: b, path: /y, allow: 127.0.0.1}", &["a [127.0.0.1]", "a/y [127.0.0.1]"]),
         ("a", "{host: a, allow: 10.0.0.0/8}", &["a [10.0.0.1 10.1.0.1]"]),
         ("{host: a, allow: 10.0.0.0/8}", "a", &["a [10.0.0.1 10.1.0.1]"]),
         ("{host: a, allow: 10.0.0.0/8}", "{host: a, allow: [10.1.0.0/16, 127.0.0.1]}", &["a [10.1.0.1]"]),
         ("{host: a, allow: 10.0.0.0/8}", "{host: a, allow: 127.0.0.1}", &["a []"]),
         ("{host: a, basic_auth: {ann: OLD, bob: OLD}}", "{host: a, basic_auth: {ann: NEW, cy: NEW}}", &["a ann=NEW"]),
         ("{host: a, basic_auth: {ann: OLD}}", "{host: a, basic_auth: {bob: NEW}}", &["a :=NEW"]),
-        ("{host: a, rate_limit: 9/s}", "{host: a, rate_limit: 3/s}", &["a 3/s"]),
-        ("{host: a, rate_limit: 3/s}", "{host: a, rate_limit: 9/s}", &["a 3/s"]),
+        ("{host: a, rate_limit: 9/s}", "{host: a, rate_limit: 3/s}", &["a 3 per 333ms"]),
+        ("{host: a, rate_limit: 3/s}", "{host: a, rate_limit: 9/s}", &["a 3 per 333ms"]),
         (
             "[a, {host: a, path: /x, basic_auth: {ann: OLD}}]",
             "[a, {host: a, path: /y, basic_auth: {ann: OLD}}]",
@@ -107,4 +110,16 @@ fn a_guard_leaves_another_apps_paths_alone_and_follows_a_route_that_changes_hand
     node.push(&[(&a, "broken"), (&b, "broken")]);
     node.run_for(Duration::from_secs(60));
     assert_eq!(guards(&node), ["x [127.0.0.1]", "x/b", "y [10.0.0.1]"]);
+}
+
+#[test]
+fn a_path_that_an_app_gives_up_falls_under_the_guard_of_the_app_that_covers_it() {
+    let app = |name: &str, route: &str| format!("{{name: {name}, run: serve, build: make, route: {route}}}");
+    let guarded = app("a", "{host: x, allow: 127.0.0.1}");
+    let mut node = Node::default();
+    node.push(&[(&guarded, "v1"), (&app("b", "[y, {host: x, path: /b}]"), "v1")]);
+    node.run_for(Duration::from_secs(60));
+    node.push(&[(&guarded, "v1"), (&app("b", "y"), "broken")]);
+    node.run_for(Duration::from_secs(60));
+    assert_eq!(guards(&node), ["x [127.0.0.1]", "x/b [127.0.0.1]", "y"]);
 }
