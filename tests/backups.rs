@@ -215,3 +215,17 @@ fn a_dead_lock_is_removed_unless_it_may_be_another_phones() {
         assert_eq!(locks(), locks_left, "on {hostname}");
     }
 }
+
+#[test]
+fn what_a_restore_has_set_aside_is_listed_and_can_be_brought_back_or_removed() {
+    let node = backed_up("");
+    write(&node, "uploads/a", "saved");
+    node.run(&["backup", "run", "web"]).ok();
+    write(&node, "uploads/b", "newer");
+    node.run(&["backup", "restore", "web"]).ok();
+    let id = node.data("replaced")[0]["id"].as_str().unwrap().to_owned();
+    node.run(&["data", "move", &format!("{id}:uploads/b"), "web"]).ok();
+    assert_eq!([read(&node, "uploads/a"), read(&node, "uploads/b")], ["saved", "newer"]);
+    node.run(&["data", "remove", &id]).ok();
+    assert_eq!(node.data("replaced").len(), 0);
+}

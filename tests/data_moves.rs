@@ -105,7 +105,8 @@ fn narrowing_gives_the_release_gits_files_again_and_keeps_the_rest_in_reach() {
     assert_eq!(node.in_release("cat public/site.css public/uploads/a public/avatar"), "new\na\nb\n");
     assert_has(node.warnings(), &["public/avatar, public/site.css is left behind"]);
 
-    node.run(&["data", "remove", "web:public"]).ok();
+    assert_has(node.run(&["data", "remove", "web:public"]).ok(), &["among its rescued files"]);
+    node.run(&["data", "remove", "web@rescued-1"]).ok();
     node.wait();
     assert_eq!(
         (node.in_release("ls public public/uploads/").as_str(), node.warnings().as_str()),
@@ -189,6 +190,8 @@ fn a_changed_path_is_told_before_and_after_the_push_and_data_move_merges_the_fol
         (node.in_release("test ! -L uploads; ls media/").as_str(), node.warnings().as_str()),
         ("new\nold\n", "")
     );
+    node.run(&["rollback", "web", "2", "--wait"]).ok();
+    assert_eq!(node.in_release("cat version; ls uploads/"), "v1new\nold\n");
 }
 
 #[test]
@@ -206,9 +209,74 @@ fn the_data_of_a_removed_app_stays_until_it_is_removed() {
 fn data_is_moved_when_an_app_that_began_to_share_it_at_zero_instances_is_scaled_up() {
     let node = Node::with(|repo| repo.notes("web", "v1", ""));
     node.add_note("first");
-    for more in ["instances: 0".to_owned(), format!("instances: 0\n{FOLDER}"), FOLDER.to_owned()] {
-        push(&node, "v1", &more);
+    let at_zero = format!("instances: 0\nkeep: 1\n{FOLDER}");
+    for (version, more) in [("v1", "instances: 0"), ("v2", &at_zero), ("v3", &at_zero), ("v3", FOLDER)] {
+        push(&node, version, more);
         node.wait();
     }
     assert_eq!(node.notes(), ["first"]);
+}
+
+#[test]
+fn gits_seed_does_not_replace_a_file_that_is_no_longer_shared_until_that_is_removed() {
+    let node = Node::with(|repo| repo.app("web", "v1", "shared: {files: db.json}").write("web/db.json", "seed\n"));
+    node.in_release("echo rows > db.json");
+    node.repo.app("web", "v2", "").push();
+    node.wait();
+    assert_eq!(node.in_release("cat db.json"), "rows\n");
+    assert_has(node.warnings(), &["db.json is left behind", "if the app still uses it, share it again"]);
+
+    node.run(&["data", "remove", "web:db.json"]).ok();
+    node.wait();
+    assert_eq!(node.in_release("cat db.json"), "seed\n");
+    assert_eq!(fs::read_to_string(node.state.join("apps/web/rescued/1/db.json")).unwrap(), "rows\n");
+}
+
+#[test]
+fn the_revert_of_a_failed_deploy_that_shared_data_is_told_that_its_data_is_no_longer_shared() {
+    let node = Node::with(|repo| repo.notes("web", "v1", ""));
+    node.add_note("first");
+    push(&node, "exits", FOLDER);
+    node.wait_for_failure();
+    push(&node, "v1", "");
+    node.wait();
+    assert_has(node.warnings(), &["data is left behind"]);
+    assert_eq!(node.notes(), ["first"]);
+}
+
+#[test]
+fn a_file_is_moved_into_the_folder_that_takes_its_place_and_never_onto_it() {
+    let node = Node::with(|repo| repo.notes("web", "v1", "env: {DB: app.db}\nshared: {files: app.db}"));
+    node.add_note("first");
+    push(&node, "v2", FOLDER);
+    node.wait();
+    assert_has(node.warnings(), &["`reconciler data move web:app.db web:data/app.db`"]);
+    assert_has(node.run(&["data", "move", "web:app.db", "web:data"]).fails(1), &["as in web:data/app.db"]);
+    node.run(&["data", "move", "web:app.db", "web:data/app.db"]).ok();
+    assert_eq!(node.notes(), ["first"]);
+}
+
+#[test]
+fn sharing_a_link_of_the_projects_own_is_refused_where_data_is_behind_it() {
+    let node = Node::with(|repo| repo.notes("web", "v1", "build: mkdir -p var/db && ln -s var/db data"));
+    node.add_note("first");
+    push(&node, "v2", FOLDER);
+    assert_has(&node.wait_for_failure()["apps"][0]["message"], &["`data` is a link to `var/db`", "share that path"]);
+    assert_eq!(node.notes(), ["first"]);
+    push(&node, "v3", "build: mkdir -p var/db && ln -s var/db data\nshared: {dirs: var/db}");
+    node.wait();
+    assert_eq!(node.notes(), ["first"]);
+}
+
+#[test]
+fn a_file_that_is_saved_over_its_link_while_the_next_release_starts_is_not_lost() {
+    let node = Node::with_app("shared: {files: db.json}");
+    // The next instance does not listen while this file exists.
+    node.touch("web", "wait");
+    node.repo.version("web", "v2").push();
+    until_true("both releases run", || node.app("web")["instances"].as_array().unwrap().len() == 2);
+    node.in_release("echo saved > new; mv new db.json");
+    fs::remove_file(node.shared("web", "wait")).unwrap();
+    node.wait();
+    assert_eq!(node.in_release("cat version db.json"), "v2saved\n");
 }

@@ -88,3 +88,14 @@ fn data_that_is_moved_or_rescued_stays_its_users_and_closed_to_others() {
     node.run(&["data", "move", "web@rescued-1", "other"]).ok();
     assert_eq!(as_other("echo d >> private/b; cat private/b").ok(), "b\nd\n");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn one_commit_can_give_an_app_a_user_and_share_its_data() {
+    let node = Node::with(|repo| repo.app("web", "v1", ""));
+    fs::set_permissions(node.folder(), Permissions::from_mode(0o755)).unwrap();
+    node.in_release("mkdir data; echo a > data/a");
+    node.repo.app("web", "v2", "user: nobody\nshared: {dirs: data}").push();
+    node.wait();
+    assert_eq!(node.in_release("id -un >> data/a; cat data/a"), "a\nnobody\n");
+}

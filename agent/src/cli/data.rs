@@ -63,7 +63,7 @@ pub async fn run(paths: &Paths, command: Command) -> Outcome {
             for id in ids {
                 let mut client = Client::new(paths);
                 let reply = client.post("/v1/data/remove", &id).await?;
-                // Data that the app may still have links to is deleted while the app is paused.
+                // Data that the app may still have links to is taken away while the app is paused.
                 let is_queued = entries_before.iter().any(|entry| entry.id == id && entry.kind == DataKind::LeftBehind);
                 output::say(&if is_queued { await_change(&mut client, &id.app).await? } else { reply.message })?;
             }

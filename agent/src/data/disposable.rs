@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 /// Dependency folders and caches. Each counts at any depth.
-const KNOWN: [&str; 35] = [
+const KNOWN: [&str; 34] = [
     "node_modules",
     ".pnpm-store",
     ".yarn/cache",
@@ -38,7 +38,6 @@ const KNOWN: [&str; 35] = [
     "storage/framework/views",
     ".gunicorn",
     "*.pid",
-    ".git",
 ];
 
 /// Returns whether a path from the release's root is a known dependency folder or cache.

@@ -12,12 +12,12 @@ use super::linking::Linker;
 use super::links::LinkNote;
 use super::merging::Steps;
 use super::{request, rescue};
-use crate::files;
 use crate::model::{ExtraLinks, Reason, Target};
 use crate::paths::Paths;
 use crate::plan::{DataTask, Exit};
 use crate::platform::{self, Account};
 use crate::process::runner;
+use crate::{files, release};
 
 #[derive(Serialize, Deserialize)]
 pub struct DataOrder {
@@ -55,29 +55,35 @@ impl DataOrder {
     fn relink(&self, live: Option<(&Target, &[String])>, next: &Target, links: &ExtraLinks) -> anyhow::Result<()> {
         let (paths, app) = (&self.paths, self.app.as_str());
         let account = account_of(&next.spec)?;
-        let journal = |steps: Steps, target: &Target, links: ExtraLinks| Journal {
-            account: account.clone(),
-            steps: steps.list,
-            notes: vec![(target.release.clone(), LinkNote { workdir: target.workdir().to_owned(), links })],
-            undoes: None,
-        };
         if let Some((live, to_move)) = live {
+            // An app that gets a user of its own with this deploy has run as the agent's until now.
+            let live_account = account_of(&live.spec)?;
             let linker = Linker::new(paths, live);
-            with_work_folders(paths, app, account.as_ref(), |mut steps| {
-                platform::with_rights_of(account.as_ref(), || {
+            with_work_folders(paths, app, live_account.as_ref(), |mut steps| {
+                platform::with_rights_of(live_account.as_ref(), || {
                     to_move.iter().try_for_each(|path| linker.move_into_shared(path, &mut steps))
                 })?;
                 let links = ExtraLinks { whole: to_move.to_vec(), merged: Vec::new() };
-                journal(steps, live, links).commit(paths, app)
+                journal(steps, live_account.clone(), live, links).commit(paths, app)
             })?;
+        }
+        if let Some(account) = &account
+            && live.is_some_and(|(live, _)| live.spec.user != next.spec.user)
+        {
+            release::hand_over(&paths.shared(app), account).context("user: cannot hand over the data")?;
         }
         // These steps depend on what the shared folder has after the move.
         let linker = Linker::new(paths, next);
         with_work_folders(paths, app, account.as_ref(), |mut steps| {
             platform::with_rights_of(account.as_ref(), || linker.link_all(links, &mut steps))?;
-            journal(steps, next, links.clone()).run_unrecorded(paths, app)
+            journal(steps, account.clone(), next, links.clone()).run_unrecorded(paths, app)
         })
     }
+}
+
+fn journal(steps: Steps, account: Option<Account>, target: &Target, links: ExtraLinks) -> Journal {
+    let note = LinkNote { workdir: target.workdir().to_owned(), links };
+    Journal { account, steps: steps.list, notes: vec![(target.release.clone(), note)], undoes: None }
 }
 
 fn account_of(spec: &reconciler_spec::App) -> anyhow::Result<Option<Account>> {

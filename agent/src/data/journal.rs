@@ -37,8 +37,6 @@ pub enum Step {
         link: PathBuf,
         target: PathBuf,
     },
-    /// It cannot be undone.
-    Delete(PathBuf),
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -135,13 +133,12 @@ impl Journal {
     fn reversed(&self, paths: &Paths, app: &str, done: usize, error: &anyhow::Error) -> Self {
         let scratch = relative(paths, &paths.move_scratch(app));
         let reverse = |(index, step): (usize, &Step)| match step.clone() {
-            Step::Move { from, to } | Step::MoveOntoEmpty { from, to } => Some(Step::Move { from: to, to: from }),
-            Step::Link { link, .. } => Some(Step::Move { from: link, to: scratch.join(format!("link-{index}")) }),
-            Step::Delete(_) => None,
+            Step::Move { from, to } | Step::MoveOntoEmpty { from, to } => Step::Move { from: to, to: from },
+            Step::Link { link, .. } => Step::Move { from: link, to: scratch.join(format!("link-{index}")) },
         };
         Self {
             account: self.account.clone(),
-            steps: self.steps[..done].iter().enumerate().rev().filter_map(reverse).collect(),
+            steps: self.steps[..done].iter().enumerate().rev().map(reverse).collect(),
             notes: Vec::new(),
             undoes: Some(format!("{error:#}")),
         }
@@ -157,7 +154,7 @@ impl Step {
     fn places(&self) -> Vec<&Path> {
         match self {
             Self::Move { from, to } | Self::MoveOntoEmpty { from, to } => vec![from, to],
-            Self::Link { link: place, .. } | Self::Delete(place) => vec![place],
+            Self::Link { link, .. } => vec![link],
         }
     }
 
@@ -174,9 +171,6 @@ impl Step {
             Self::Link { link, .. } if root.join(link).is_symlink() => Ok(()),
             Self::Link { link, target } => make_link(&root.join(link), &root.join(target))
                 .with_context(|| format!("cannot link {}", link.display())),
-            Self::Delete(path) => {
-                files::remove_tree(&root.join(path)).with_context(|| format!("cannot delete {}", path.display()))
-            }
         }
     }
 }

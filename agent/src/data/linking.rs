@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, bail, ensure};
 
 use super::baseline::Baseline;
 use super::journal::Journal;
@@ -48,7 +48,10 @@ impl Linker {
     /// For the release that has served: its data at `path` goes into the shared folder, and a link takes its place.
     pub fn move_into_shared(&self, path: &str, steps: &mut Steps) -> anyhow::Result<()> {
         let own = place_in(&self.workdir, path)?;
-        self.hand_in(Path::new(path), steps).with_context(|| format!("cannot look at `{path}`"))?;
+        for folder in Path::new(path).ancestors().skip(1).map(|folder| self.shared.join(folder)) {
+            ensure!(!exists(&folder) || is_shared_folder(&folder), "{} is not a folder", folder.display());
+        }
+        self.hand_in(Path::new(path), steps).with_context(|| format!("cannot share `{path}`"))?;
         steps.link(&own, &self.shared.join(path));
         Ok(())
     }
@@ -59,19 +62,46 @@ impl Linker {
             self.link_whole(path, steps)?;
         }
         for path in &links.merged {
-            self.link_between(path, steps)?;
+            if self.holds_own_path(path) {
+                self.link_between(path, steps)?;
+            } else if tree::has_files(&self.shared, path, &self.own_paths) && !self.is_behind_link(path) {
+                // What git has there is a seed, and must not take the place of what the app has made of it.
+                self.link_whole(path, steps)?;
+            }
         }
         Ok(())
     }
 
+    fn holds_own_path(&self, path: &str) -> bool {
+        self.own_paths.iter().any(|inner| Path::new(inner).starts_with(path))
+    }
+
+    /// Returns whether the path, or a folder on the way to it, is a link in the release.
+    fn is_behind_link(&self, path: &str) -> bool {
+        self.workdir.join(path).ancestors().take_while(|above| *above != self.workdir).any(Path::is_symlink)
+    }
+
     /// Adds the steps after which nothing is at this path of the release.
-    fn hand_in(&self, path: &Path, steps: &mut Steps) -> std::io::Result<()> {
+    fn hand_in(&self, path: &Path, steps: &mut Steps) -> anyhow::Result<()> {
         let own = self.workdir.join(path);
         let kept = self.shared.join(path);
         if !exists(&own) {
             return Ok(());
         }
         if is_link_to(&own, &kept) {
+            steps.discard(&own);
+        } else if fs::read_link(&own).is_ok_and(|target| target.is_relative()) {
+            // A relative link would lead nowhere from the shared folder.
+            if let Ok(real) = own.canonicalize()
+                && let Ok(inner) = real.strip_prefix(&self.workdir)
+                && self.has_written(&real)
+            {
+                bail!(
+                    "`{}` is a link to `{}`, where the data is; share that path instead",
+                    path.display(),
+                    inner.display()
+                );
+            }
             steps.discard(&own);
         } else if self.holds_links(&own) {
             // A part of this folder was shared already, so the rest joins it.
@@ -115,18 +145,14 @@ impl Linker {
         Ok(())
     }
 
-    /// Links the shared data at `path` wherever git or the build has put nothing.
+    /// For a folder of which only a part is still shared: links the rest wherever git or the build has put nothing.
     fn link_between(&self, path: &str, steps: &mut Steps) -> anyhow::Result<()> {
-        if !tree::has_files(&self.shared, path, &self.own_paths) {
+        if !tree::has_files(&self.shared, path, &self.own_paths) || self.is_behind_link(path) {
             return Ok(());
         }
         let own = self.workdir.join(path);
         let kept = self.shared.join(path);
-        let holds_own_path = self.own_paths.iter().any(|inner| Path::new(inner).starts_with(path));
-        if own.ancestors().take_while(|above| *above != self.workdir).any(Path::is_symlink) {
-            return Ok(());
-        }
-        if !holds_own_path && !self.has_source(&own) {
+        if !self.holds_own_path(path) && !self.has_source(&own) {
             return self.link_whole(path, steps);
         }
         if !is_real_folder(&own) || !is_shared_folder(&kept) {

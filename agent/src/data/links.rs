@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::symlink;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use reconciler_spec::Shared;
@@ -120,6 +120,18 @@ fn relative_to(link: &Path, target: &Path) -> io::Result<PathBuf> {
 /// Returns whether `link` is one that [`make_link`] has made to `target`.
 pub fn is_link_to(link: &Path, target: &Path) -> bool {
     fs::read_link(link).is_ok_and(|found| relative_to(link, target).is_ok_and(|expected| found == expected))
+}
+
+/// Returns the absolute path that a link names, without following any other.
+pub fn target_of(link: &Path) -> Option<PathBuf> {
+    let mut target = link.parent()?.to_owned();
+    for component in fs::read_link(link).ok()?.components() {
+        match component {
+            Component::ParentDir => _ = target.pop(),
+            other => target.push(other),
+        }
+    }
+    Some(target)
 }
 
 /// Notes beside a release where its links are, as its spec may be gone by the time that it is deleted.

@@ -10,10 +10,10 @@ use serde::Serialize;
 use super::baseline::{Baseline, Written};
 use super::links::LinkNote;
 use super::{rescue, tree};
-use crate::files;
 use crate::model::{DataFolder, DataId, Record, Target, outermost, shared_paths};
 use crate::paths::Paths;
 use crate::release::{self, Trash};
+use crate::{files, jobs};
 
 /// What the agent knows of the app, or job, that owns a folder in `apps`.
 #[derive(Clone, Default)]
@@ -158,11 +158,12 @@ pub(super) fn holdings_outside_live_release(paths: &Paths, app: &AppView) -> io:
         let id = DataId::new(name, DataFolder::Rescued(number));
         all.extend(whole_folder(id, DataKind::Rescued, &rescue::rescued_folder(paths, name, number))?);
     }
-    for entry in files::names_in(&paths.app(name))? {
-        if let Some(time) = entry.strip_prefix("replaced-") {
-            let id = DataId::new(name, DataFolder::Replaced(time.to_owned()));
-            all.extend(whole_folder(id, DataKind::Replaced, &paths.app(name).join(&entry))?);
-        }
+    for copy in jobs::backup::set_aside_copies(paths, name).map_err(io::Error::other)? {
+        let id = DataId::new(name, DataFolder::Replaced(copy.time().to_owned()));
+        let folder = paths.app(name).join(&copy.name);
+        let mut members: Vec<PathBuf> = tree::entries(&folder)?.iter().map(|entry| folder.join(entry)).collect();
+        members.extend(copy.folders.into_iter().filter(|other| *other != folder));
+        all.push(Holding { id, kind: DataKind::Replaced, folder, members });
     }
     Ok(all)
 }
@@ -178,7 +179,7 @@ fn whole_folder(id: DataId, kind: DataKind, folder: &Path) -> io::Result<Option<
 }
 
 /// Finds the data at paths that the live release has had linked, and that git's spec does not share.
-fn left_behind(paths: &Paths, app: &AppView) -> Vec<Holding> {
+pub(super) fn left_behind(paths: &Paths, app: &AppView) -> Vec<Holding> {
     let (Some(active), Some(spec)) = (&app.active, app.spec()) else { return Vec::new() };
     let shared = paths.shared(&app.name);
     let extra = LinkNote::of(&paths.release(&app.name, &active.release)).paths();
@@ -210,9 +211,27 @@ fn in_release(paths: &Paths, app: &AppView, release: &str) -> io::Result<Option<
 }
 
 /// Deletes data that no process has a link to. An old release goes whole, and is built again if a rollback needs it.
-pub fn remove(paths: &Paths, trash: &Trash, holding: &Holding) -> io::Result<()> {
+pub fn remove(paths: &Paths, trash: &Trash, holding: &Holding) -> anyhow::Result<()> {
     let app = &holding.id.app;
-    let DataFolder::Release(prefix) = &holding.id.folder else { return trash.discard(&holding.folder) };
+    match &holding.id.folder {
+        DataFolder::Release(prefix) => remove_release(paths, trash, app, prefix)?,
+        DataFolder::Replaced(_) => {
+            // The folder in the state folder is deleted in the background, and any on other disks at once.
+            let name = holding.folder.file_name().unwrap_or_default().to_string_lossy();
+            jobs::backup::remove_set_aside(paths, app, &name, |folder| match folder == holding.folder {
+                true => trash.discard(folder),
+                false => files::remove_tree(folder),
+            })?;
+        }
+        DataFolder::Shared | DataFolder::Rescued(_) => trash.discard(&holding.folder)?,
+    }
+    if holding.kind == DataKind::Removed {
+        jobs::backup::forget_snapshots(paths, app)?;
+    }
+    Ok(())
+}
+
+fn remove_release(paths: &Paths, trash: &Trash, app: &str, prefix: &str) -> io::Result<()> {
     for release in release::releases_of(paths, app)?.keys().filter(|release| release.starts_with(prefix)) {
         let folder = paths.release(app, release);
         release::withdraw(&folder)?;

@@ -37,10 +37,6 @@ impl<'a> Steps<'a> {
         self.list.push(Step::Link { link: relative(self.paths, link), target: relative(self.paths, target) });
     }
 
-    pub fn delete(&mut self, path: &Path) {
-        self.list.push(Step::Delete(relative(self.paths, path)));
-    }
-
     /// Takes something out of the way that is not data. It is deleted once all steps are done.
     pub fn discard(&mut self, path: &Path) {
         self.rename(path, &self.scratch.join(self.list.len().to_string()));

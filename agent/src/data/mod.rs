@@ -11,6 +11,7 @@ mod linking;
 mod links;
 mod listing;
 mod merging;
+mod relinking;
 mod request;
 mod rescue;
 mod tree;

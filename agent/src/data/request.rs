@@ -9,15 +9,15 @@ use super::baseline::Baseline;
 use super::helper::with_work_folders;
 use super::journal::Journal;
 use super::linking::links_into_shared;
-use super::links::{self, LinkNote};
+use super::links;
 use super::merging::{Steps, collides, is_shared_folder};
+use super::relinking::{redirect_links, unlink_gone};
 use super::rescue::rescued_folder;
 use super::tree::{self, exists, is_real_folder};
-use crate::files;
 use crate::model::{DataFolder, DataId, DataRequest, is_covered, shared_paths};
 use crate::paths::Paths;
 use crate::platform::Account;
-use crate::release;
+use crate::{files, jobs, release};
 
 /// Some data, and the path of the shared folder that it goes to.
 type Part = (PathBuf, String);
@@ -41,8 +41,19 @@ pub fn check_move(paths: &Paths, from: &DataId, to: &str, spec: &App) -> anyhow:
     for folder in way_in.chain(Path::new(&from.path).ancestors().skip(1).map(|folder| root.join(folder))) {
         ensure!(!exists(&folder) || is_shared_folder(&folder), "{} is not a folder", folder.display());
     }
+    let parts = parts(paths, from, to, spec)?;
+    for (source, path) in &parts {
+        let name = source.file_name().unwrap_or_default().display();
+        let is_folder_there = spec.shared.dirs.contains(path);
+        ensure!(
+            source.is_dir() || !is_folder_there,
+            "`{path}` is a folder; name the file, as in {}:{path}/{name}",
+            spec.name
+        );
+        ensure!(!source.is_dir() || !spec.shared.files.contains(path), "`{path}` is a file, and {from} is a folder");
+    }
     ensure!(
-        !parts(paths, from, to, spec)?.is_empty(),
+        !parts.is_empty(),
         "{} shares none of the paths in {from}, so it would not see them; add them to its `shared`, push, and try again",
         spec.name
     );
@@ -59,9 +70,7 @@ pub fn carry_out(paths: &Paths, request: &DataRequest, spec: &App, account: Opti
             DataRequest::Move { from, to } => plan_move(paths, from, to, spec, &mut steps)?,
             DataRequest::Remove { path } => {
                 for unused in tree::uncovered(&shared, path, &shared_paths(&spec.shared)) {
-                    for (file, _) in super::merging::with_side_files(&shared.join(&unused), &shared) {
-                        steps.delete(&file);
-                    }
+                    steps.set_aside(&shared.join(&unused), Path::new(&unused));
                 }
             }
         }
@@ -71,10 +80,13 @@ pub fn carry_out(paths: &Paths, request: &DataRequest, spec: &App, account: Opti
         release::hand_over(&shared, account).context("user: cannot hand over the data")?;
     }
     match request {
-        DataRequest::Move { from, .. } if from.folder == DataFolder::Shared => {
-            unlink_gone(paths, &from.app, &from.path)
+        DataRequest::Move { from, .. } if from.folder != DataFolder::Shared => Ok(()),
+        DataRequest::Move { from, .. } if from.path.is_empty() => jobs::backup::forget_snapshots(paths, &from.app),
+        DataRequest::Move { from, to } if from.app == app => {
+            redirect_links(paths, app, &from.path, to)?;
+            unlink_gone(paths, app, &from.path)
         }
-        DataRequest::Move { .. } => Ok(()),
+        DataRequest::Move { from, .. } => unlink_gone(paths, &from.app, &from.path),
         DataRequest::Remove { path } => unlink_gone(paths, app, path),
     }
 }
@@ -109,7 +121,8 @@ fn parts(paths: &Paths, from: &DataId, to: &str, spec: &App) -> anyhow::Result<V
     } else if is_shared_folder_of_app {
         // An app may also reach any part of its shared folder through `$RECONCILER_SHARED`.
         let names: Vec<String> = files::names_in(&root)?;
-        let is_side_file = |name: &String| names.iter().any(|main| main != name && is_covered(name, &[main.clone()]));
+        let is_side_file =
+            |name: &String| names.iter().any(|main| main != name && is_covered(name, std::slice::from_ref(main)));
         names.iter().filter(|name| !is_side_file(name)).map(|name| (root.join(name), name.clone())).collect()
     } else {
         shared.iter().map(|path| (root.join(path), path.clone())).collect()
@@ -131,7 +144,19 @@ fn root_of(paths: &Paths, id: &DataId) -> anyhow::Result<PathBuf> {
     Ok(match &id.folder {
         DataFolder::Shared => paths.shared(&id.app),
         DataFolder::Rescued(number) => rescued_folder(paths, &id.app, *number),
-        DataFolder::Replaced(time) => paths.app(&id.app).join(format!("replaced-{time}")),
+        DataFolder::Replaced(time) => {
+            let copies = jobs::backup::set_aside_copies(paths, &id.app)?;
+            let copy = copies.into_iter().find(|copy| copy.time() == time);
+            let folder = paths.app(&id.app).join(copy.as_ref().map_or("replaced-", |copy| &copy.name));
+            let elsewhere = copy.iter().flat_map(|copy| &copy.folders).find(|other| **other != folder);
+            if let Some(elsewhere) = elsewhere {
+                bail!(
+                    "a part of {id} is on another disk, in {}; stop the app, and move it by hand",
+                    elsewhere.display()
+                );
+            }
+            folder
+        }
         DataFolder::Release(prefix) => {
             let releases = release::releases_of(paths, &id.app)?;
             let Some(release) = releases.keys().find(|release| release.starts_with(prefix)) else {
@@ -141,35 +166,4 @@ fn root_of(paths: &Paths, id: &DataId) -> anyhow::Result<PathBuf> {
             folder.join(Baseline::of(&folder, None).as_ref().map_or(Path::new(""), Baseline::workdir))
         }
     })
-}
-
-/// Removes the extra links of an app's releases that led to data at `path`, which is gone now.
-fn unlink_gone(paths: &Paths, app: &str, path: &str) -> anyhow::Result<()> {
-    let shared = paths.shared(app);
-    for release in release::releases_of(paths, app)?.keys() {
-        let folder = paths.release(app, release);
-        let mut note = LinkNote::of(&folder);
-        let workdir = folder.join(&note.workdir);
-        let own_links: Vec<PathBuf> = links::own_links(&folder).iter().map(|link| folder.join(link)).collect();
-        let is_concerned = |root: &String| Path::new(root).starts_with(path) || Path::new(path).starts_with(root);
-        for root in note.paths().into_iter().filter(is_concerned) {
-            for link in links_into_shared(&workdir.join(&root), &workdir, &shared) {
-                if !link.exists() && !own_links.contains(&link) {
-                    files::remove_tree(&link)?;
-                }
-            }
-            if exists(&shared.join(&root)) {
-                continue;
-            }
-            // The link had taken the place of files from git, and only building the release again brings those back.
-            let lacks_source = Baseline::of(&folder, None).is_some_and(|baseline| baseline.had_source_at(&root));
-            if note.links.whole.contains(&root) && lacks_source {
-                release::unmark(&folder)?;
-            }
-            note.links.whole.retain(|noted| *noted != root);
-            note.links.merged.retain(|noted| *noted != root);
-            note.write(&folder)?;
-        }
-    }
-    Ok(())
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use super::advice::shared_line;
-use super::listing::{AppView, DataKind, Holding, holdings_outside_live_release, name_a_few};
+use super::listing::{AppView, DataKind, Holding, holdings_outside_live_release, left_behind, name_a_few};
 use crate::model::{Reason, human_size, is_covered, is_job_key, shared_paths};
 use crate::paths::Paths;
 use crate::shell::shell_word;
@@ -17,8 +17,17 @@ pub struct Warning {
     pub message: String,
 }
 
-/// Warns of the files that an app has written into the release that serves, unless git's spec shares them already.
+/// Warns of the data that the release which serves has, or is linked to, and that git's spec does not share.
 pub fn warn_of_live_release(paths: &Paths, app: &AppView) -> Vec<Warning> {
+    let mut warnings = warn_of_written_files(paths, app);
+    for holding in left_behind(paths, app) {
+        let message = of_path_left_behind(&holding, app);
+        warnings.push(Warning { reason: Reason::DataLeftBehind, subject: holding.id.to_string(), message });
+    }
+    warnings
+}
+
+fn warn_of_written_files(paths: &Paths, app: &AppView) -> Vec<Warning> {
     let (Some(active), Some(spec)) = (&app.active, app.spec()) else { return Vec::new() };
     let (written, workdir) = match app.written_in(paths, &active.release) {
         Ok(found) => found,
@@ -31,7 +40,14 @@ pub fn warn_of_live_release(paths: &Paths, app: &AppView) -> Vec<Warning> {
     let linked = shared_paths(&active.spec.shared);
     let soon_shared = shared_paths(&spec.shared);
     let (mut replaced, mut unshared, mut outside) = (Vec::new(), Vec::new(), Vec::new());
+    let mut in_both = Vec::new();
     for file in written.files.keys() {
+        if let Ok(file) = file.strip_prefix(&workdir).map(Path::to_owned)
+            && !is_in(&file, &linked)
+            && paths.shared(&app.name).join(&file).exists()
+        {
+            in_both.push(file);
+        }
         match file.strip_prefix(&workdir).map(Path::to_owned) {
             Ok(file) if is_in(&file, &linked) && is_in(&file, &soon_shared) => replaced.push(file),
             Ok(file) if is_in(&file, &soon_shared) => {}
@@ -53,6 +69,14 @@ pub fn warn_of_live_release(paths: &Paths, app: &AppView) -> Vec<Warning> {
         );
         warn(line, message);
     }
+    if !in_both.is_empty() {
+        let message = format!(
+            "both its release and its shared folder have {}; once that is shared, the side that changed last is used, \
+             and the other is rescued",
+            names(&in_both)
+        );
+        warn("on both sides".to_owned(), message);
+    }
     if !replaced.is_empty() {
         let message = format!(
             "it has put a file in the place of the link to {}, as saving by rename does, so backups lack it and each \
@@ -72,7 +96,7 @@ pub fn warn_of_live_release(paths: &Paths, app: &AppView) -> Vec<Warning> {
     warnings
 }
 
-/// Warns of an app's data that is left behind, lies in old releases, or has been rescued.
+/// Warns of the data of a removed app, and of data that lies in old releases or has been rescued.
 ///
 /// `heirs` are the apps that may be this one under a new name.
 pub fn warn_of_the_rest(paths: &Paths, app: &AppView, heirs: &[&reconciler_spec::App]) -> Vec<Warning> {
@@ -81,12 +105,8 @@ pub fn warn_of_the_rest(paths: &Paths, app: &AppView, heirs: &[&reconciler_spec:
     }
     let holdings = holdings_outside_live_release(paths, app).unwrap_or_default();
     let mut warnings = Vec::new();
-    for holding in &holdings {
-        let message = match holding.kind {
-            DataKind::Removed => of_removed_app(holding, heirs),
-            DataKind::LeftBehind => of_path_left_behind(holding, app),
-            _ => continue,
-        };
+    if let Some(holding) = holdings.iter().find(|holding| holding.kind == DataKind::Removed) {
+        let message = of_removed_app(holding, heirs);
         warnings.push(Warning { reason: Reason::DataLeftBehind, subject: holding.id.to_string(), message });
     }
     let is_unseen = |holding: &&Holding| matches!(holding.kind, DataKind::InOldRelease | DataKind::Rescued);
@@ -126,15 +146,18 @@ fn of_path_left_behind(holding: &Holding, app: &AppView) -> String {
     let old_paths: Vec<String> = old_paths.flat_map(|target| shared_paths(&target.spec.shared)).collect();
     let mut new_paths = app.spec().map(|spec| shared_paths(&spec.shared)).unwrap_or_default();
     new_paths.retain(|path| !old_paths.contains(path) && !Path::new(path).starts_with(&holding.id.path));
+    let old_place = holding.folder.join(&holding.id.path);
+    let is_folder = |path: &String| app.spec().is_some_and(|spec| spec.shared.dirs.contains(path));
     let new_path = match &new_paths[..] {
-        [only] => only.as_str(),
-        _ => "NEW-PATH",
+        [only] if is_folder(only) == old_place.is_dir() => only.clone(),
+        [only] if is_folder(only) => format!("{only}/{}", old_place.file_name().unwrap_or_default().display()),
+        _ => "NEW-PATH".to_owned(),
     };
     let from = shell_word(&holding.id.to_string());
     let to = shell_word(&format!("{}:{new_path}", app.name));
     format!(
-        "its data at {} is left behind, as `shared` no longer names that; share it again, move it with \
-         `reconciler data move {from} {to}`, or delete it with `data remove {from}`",
+        "its data at {} is left behind, as `shared` no longer names that; if the app still uses it, share it again, \
+         and otherwise move it with `reconciler data move {from} {to}`, or unlink it with `data remove {from}`",
         holding.summary()
     )
 }

@@ -62,10 +62,14 @@ impl Follower {
         Ok(())
     }
 
-    /// Leaves the newest build, and the hooks that ran after it.
+    /// Leaves the newest build, and the hooks and moves of data that ran after it.
     pub fn skip_earlier_builds(&mut self) -> io::Result<()> {
         let _lock = lock(&self.folder)?;
-        let is_hook = |stream: &&Stream| [Role::Before, Role::After].iter().any(|role| role.to_string() == stream.name);
+        let is_hook = |stream: &&Stream| {
+            [Role::Before, Role::After, Role::MoveData, Role::LinkData]
+                .iter()
+                .any(|role| role.to_string() == stream.name)
+        };
         for stream in Stream::all_in(&self.folder)?.iter().rev().skip_while(is_hook).skip(1) {
             self.cursors.insert(stream.id, stream.end()?);
         }

@@ -46,7 +46,7 @@ pub struct Links {
     pub linked: Vec<String>,
     /// The paths where the app has put a file in the place of its link, as saving by rename does.
     pub replaced: Vec<String>,
-    /// The paths that were shared once. What git does not have there is still linked.
+    /// The paths that were shared once, and whose data is still linked.
     pub merged: Vec<String>,
 }
 
@@ -56,7 +56,8 @@ pub struct Links {
 pub struct ExtraLinks {
     /// Each of these paths is one link.
     pub whole: Vec<String>,
-    /// At these paths the files from git stay, and the rest of the shared data is linked in between them.
+    /// The paths that were shared once. Each is linked if it has data. Where a part of it is still shared, the files
+    /// from git stay, and the rest of the data is linked in between them.
     pub merged: Vec<String>,
 }
 
@@ -170,7 +171,7 @@ impl From<DataId> for String {
 pub enum DataRequest {
     /// Moves the data to this path of the shared folder. With an empty path, it keeps the paths that it has.
     Move { from: DataId, to: String },
-    /// Deletes what the spec does not share at this path of the shared folder.
+    /// Rescues what the spec does not share at this path. The app was linked to it, and so may still have used it.
     Remove { path: String },
 }
 

@@ -40,6 +40,8 @@ pub struct Record {
     /// The guarded routes of each commit since git's deployment last served, that one included. The oldest is first.
     /// Their guards stay in force whichever deployment serves.
     pub guarded_routes: Vec<Vec<Route>>,
+    /// It has saved a shared file by renaming another over the link, so two of its releases cannot share one at once.
+    pub replaces_links: bool,
     /// A `data move` or `data remove` that has yet to be carried out.
     pub data_request: Option<DataRequest>,
     pub move_failure: Option<MoveFailure>,
@@ -76,11 +78,10 @@ impl Record {
         Some(&self.deployment(self.active?)?.target)
     }
 
-    /// Returns the target whose release has the app's newest data. One with `instances: 0` has never run.
-    pub fn last_run_target(&self) -> Option<&Arc<Target>> {
+    /// Returns the deployment whose release has the app's newest data. One with `instances: 0` has never run.
+    pub fn last_run(&self) -> Option<&Deployment> {
         let active = self.active?;
-        let has_run = |entry: &&Deployment| entry.number <= active && !entry.target.is_scaled_to_zero();
-        self.history.iter().rfind(has_run).map(|entry| &entry.target)
+        self.history.iter().rfind(|entry| entry.number <= active && !entry.target.is_scaled_to_zero())
     }
 }
 

@@ -70,9 +70,11 @@ impl News {
                 Reason::Deployed if self.end(app, &event.message) => {}
                 Reason::Deployed => self.tell(Kind::Deploy, app, Some(event.reason), &event.message),
                 Reason::RolledBack => self.tell(Kind::Rollback, app, Some(event.reason), &event.message),
-                Reason::DataInRelease | Reason::DataLeftBehind | Reason::DataRescued => {
-                    self.tell(Kind::Warning, app, Some(event.reason), &event.message)
-                }
+                Reason::DataInRelease
+                | Reason::DataLeftBehind
+                | Reason::DataRescued
+                | Reason::RestoreWaiting
+                | Reason::RepositoryMissing => self.tell(Kind::Warning, app, Some(event.reason), &event.message),
                 Reason::Removed => _ = self.troubles.remove(app),
                 _ => {}
             }

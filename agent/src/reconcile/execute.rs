@@ -96,7 +96,7 @@ impl Agent {
         tracing::debug!("{action}");
         match action {
             Action::Prepare { tag, target } => {
-                let live = self.memory.records.get(&tag.app).and_then(Record::last_run_target);
+                let live = self.memory.records.get(&tag.app).and_then(Record::last_run).map(|live| &live.target);
                 match self
                     .launcher
                     .prepare(&tag, &target, live.map(AsRef::as_ref), self.revisions.spec_repo())

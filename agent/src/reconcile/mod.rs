@@ -1,6 +1,7 @@
 //! The loop: observe, plan, record, execute. It makes no decision of its own.
 
 mod data;
+mod data_requests;
 mod disk;
 mod execute;
 mod front;

@@ -28,6 +28,9 @@ impl Doctor {
                 .find(|part| part.starts_with("ssh-keyscan") || part.starts_with("reconciler "))
             {
                 Some(command) => command.to_owned(),
+                None if trouble.starts_with("cannot save the state") => {
+                    format!("df -h {}   # and make room there", shell_word(&self.paths.root().to_string_lossy()))
+                }
                 None if trouble.contains("ssh key") || trouble.contains("these keys") => {
                     "reconciler service install --ssh-key FILE".to_owned()
                 }

@@ -62,6 +62,11 @@ pub fn inherit_snapshots(paths: &Paths, app: &str, location: String) -> anyhow::
     Ledger { locations: [location].into(), inherited: true, ..Ledger::default() }.store(paths, app)
 }
 
+/// Ends an app's claim to its snapshots, once the data that descends from them has been taken away.
+pub fn forget_snapshots(paths: &Paths, app: &str) -> anyhow::Result<()> {
+    if file(paths, app).exists() { Ledger::default().store(paths, app) } else { Ok(()) }
+}
+
 impl Ledger {
     /// A damaged ledger counts as an empty one, which owns nothing.
     pub fn load(paths: &Paths, app: &str) -> anyhow::Result<Self> {

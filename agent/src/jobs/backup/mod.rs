@@ -21,10 +21,9 @@ use anyhow::Context;
 use reconciler_spec::{Command, Shared};
 use serde::{Deserialize, Serialize};
 
-pub use self::ledger::inherit_snapshots;
+pub use self::ledger::{forget_snapshots, inherit_snapshots};
 use self::session::Session;
-#[allow(unused_imports)]
-pub use self::set_aside::{SetAside, remove_set_aside, set_aside_copies};
+pub use self::set_aside::{remove_set_aside, set_aside_copies};
 use super::failure::Failure;
 use crate::model::backup_key;
 use crate::paths::Paths;

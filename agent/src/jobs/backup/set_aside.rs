@@ -1,7 +1,8 @@
 //! The copies of an app's data that restores have set aside. Each stays on the disk where the data was.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::io;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 
@@ -16,12 +17,17 @@ pub const PREFIX: &str = "replaced-";
 /// By the name of the copy, its folders that are not in the app's own folder.
 type Index = BTreeMap<String, Vec<PathBuf>>;
 
-#[allow(dead_code)]
 pub struct SetAside {
     /// As in `replaced-20270131T030000.000Z`.
     pub name: String,
     /// Those that are on an unmounted disk are listed too.
     pub folders: Vec<PathBuf>,
+}
+
+impl SetAside {
+    pub fn time(&self) -> &str {
+        self.name.trim_start_matches(PREFIX)
+    }
 }
 
 fn index_file(paths: &Paths, app: &str) -> PathBuf {
@@ -46,7 +52,6 @@ pub fn note(paths: &Paths, app: &str, name: &str, mut folders: Vec<PathBuf>) -> 
 }
 
 /// Returns the copies that restores of the app have set aside, oldest first.
-#[allow(dead_code)]
 pub fn set_aside_copies(paths: &Paths, app: &str) -> anyhow::Result<Vec<SetAside>> {
     let mut copies = read_index(paths, app)?;
     let names =
@@ -58,9 +63,13 @@ pub fn set_aside_copies(paths: &Paths, app: &str) -> anyhow::Result<Vec<SetAside
     Ok(copies.into_iter().map(|(name, folders)| SetAside { name, folders }).collect())
 }
 
-/// Deletes a copy from every disk, and returns when that is done. It refuses one that a restore may yet put back.
-#[allow(dead_code)]
-pub fn remove_set_aside(paths: &Paths, app: &str, name: &str) -> anyhow::Result<()> {
+/// Has `delete` remove each folder of a copy. It refuses one that a restore may yet put back.
+pub fn remove_set_aside(
+    paths: &Paths,
+    app: &str,
+    name: &str,
+    delete: impl Fn(&Path) -> io::Result<()>,
+) -> anyhow::Result<()> {
     let Some(copy) = set_aside_copies(paths, app)?.into_iter().find(|copy| copy.name == name) else {
         bail!("no restore of {app} has set aside a copy named `{name}`");
     };
@@ -69,7 +78,7 @@ pub fn remove_set_aside(paths: &Paths, app: &str, name: &str) -> anyhow::Result<
     for folder in &copy.folders {
         let is_reachable = folder.parent().is_some_and(|parent| parent.exists());
         ensure!(is_reachable, "cannot reach {}; mount its disk, or create the folder above it", folder.display());
-        files::remove_tree(folder).with_context(|| format!("cannot delete {}", folder.display()))?;
+        delete(folder).with_context(|| format!("cannot delete {}", folder.display()))?;
     }
     note(paths, app, name, Vec::new())
 }
@@ -91,10 +100,15 @@ mod tests {
         note(&paths, "web", "replaced-2", folders.clone()).unwrap();
         assert_eq!(set_aside_copies(&paths, "web").unwrap()[1].folders, folders);
 
-        assert!(remove_set_aside(&paths, "web", "shared").is_err());
-        assert!(remove_set_aside(&paths, "web", "replaced-2").unwrap_err().to_string().contains("mount its disk"));
+        assert!(remove_set_aside(&paths, "web", "shared", files::remove_tree).is_err());
+        assert!(
+            remove_set_aside(&paths, "web", "replaced-2", files::remove_tree)
+                .unwrap_err()
+                .to_string()
+                .contains("mount its disk")
+        );
         fs::create_dir_all(&folders[1]).unwrap();
-        remove_set_aside(&paths, "web", "replaced-2").unwrap();
+        remove_set_aside(&paths, "web", "replaced-2", files::remove_tree).unwrap();
         assert!(!folders.iter().any(|folder| folder.exists()));
         let names: Vec<_> = set_aside_copies(&paths, "web").unwrap().into_iter().map(|copy| copy.name).collect();
         assert_eq!(names, ["replaced-1"]);

@@ -48,7 +48,8 @@ impl Planner<'_, '_> {
         }
         self.wait_for_data(pauses, Reason::MovingData, describe(pauses));
         let has_instances = self.processes.iter().any(|process| process.tag.role.is_instance());
-        if !self.pass.world.halting && !(pauses && has_instances) {
+        let must_wait = self.pass.world.halting || (pauses && has_instances);
+        if !must_wait {
             self.start_data_task(task, pauses);
         }
     }
@@ -105,7 +106,9 @@ impl Planner<'_, '_> {
         let request = self.record.data_request.take_if(|_| tag.fingerprint == REQUEST);
         let message = match request {
             Some(DataRequest::Move { from, .. }) => format!("{from} is moved into its shared folder"),
-            Some(DataRequest::Remove { path }) => format!("what it no longer shares at {path} is deleted"),
+            Some(DataRequest::Remove { path }) => format!(
+                "what it no longer shares at {path} is unlinked, and is among its rescued files until `data remove`"
+            ),
             None if tag.role == Role::MoveData => "its data is moved into its shared folder".to_owned(),
             None => return,
         };
@@ -139,7 +142,7 @@ impl Planner<'_, '_> {
             return Some(DataTask::Request { request, spec });
         }
         let next = self.attempted().filter(|target| self.is_about_to_run(target))?;
-        let live = self.record.last_run_target()?.clone();
+        let live = self.record.last_run()?.target.clone();
         let task = self.relink_for(&live, &next)?;
         if let Some(message) = self.obstacle_to_relinking(&task) {
             self.fail_attempt_until_asked(Reason::DataMoveFailed, message);
@@ -148,12 +151,11 @@ impl Planner<'_, '_> {
         Some(task)
     }
 
-    /// Whether the target's hook or its first instance is what comes next.
+    /// Whether the target's hook or its instances are what comes next.
     fn is_about_to_run(&self, target: &Target) -> bool {
-        let runs_in_it = |process: &&Process| process.tag.role == Role::Before || target.asks_for(&process.tag);
         !target.is_scaled_to_zero()
             && self.has_release(target)
-            && !self.processes.iter().any(runs_in_it)
+            && !self.processes.iter().any(|process| process.tag.role == Role::Before)
             && self.unmet_need(target).is_none()
     }
 
@@ -163,6 +165,11 @@ impl Planner<'_, '_> {
             return None;
         }
         let live_links = self.pass.supply.links(live);
+        self.record.replaces_links |= !live_links.replaced.is_empty();
+        // Once the new instances have been started, only a link that the old ones replace meanwhile is news.
+        if live_links.replaced.is_empty() && self.processes.iter().any(|process| next.asks_for(&process.tag)) {
+            return None;
+        }
         let next_links = self.pass.supply.links(next);
         let shared = shared_paths(&next.spec.shared);
 
@@ -172,7 +179,7 @@ impl Planner<'_, '_> {
             to_move.clear();
         }
 
-        // A rollback takes the code back, and never the data. A commit that shares less gets git's files again.
+        // A rollback takes the code back, and never the data. A commit that shares less keeps the rest in reach.
         let in_use = [live_links.linked, live_links.replaced].concat();
         let is_rollback = self.record.attempt.as_ref().is_some_and(|attempt| attempt.restores.is_some());
         let mut whole = outermost(if is_rollback { [shared.clone(), in_use.clone()].concat() } else { shared.clone() });
@@ -201,9 +208,12 @@ impl Planner<'_, '_> {
             return Some(format!("its data is still not in place after {MAX_TASKS_PER_ATTEMPT} tries"));
         }
         let DataTask::Relink { live: Some((live, paths)), next, .. } = task else { return None };
-        (live.spec.user != next.spec.user).then(|| {
-            format!("cannot move {} while `user` changes too; push the change of `shared` first", paths.join(", "))
-        })
+        // If the deploy then failed, the old user could no longer write to its data.
+        if live.spec.user.is_some() && live.spec.user != next.spec.user {
+            let paths = paths.join(", ");
+            return Some(format!("cannot move {paths} while `user` changes too; push the change of `shared` first"));
+        }
+        None
     }
 
     fn start_data_task(&mut self, task: DataTask, pauses: bool) {

@@ -86,6 +86,8 @@ fn deployments_in_use(record: &Record) -> Vec<u64> {
         record.pin.as_ref().map(|pin| pin.deployment),
         record.probation.as_ref().map(|probation| probation.fallback),
         record.attempt.as_ref().and_then(|attempt| attempt.restores),
+        // Its release may hold data that is to be moved when the app is scaled up again.
+        record.last_run().map(|deployment| deployment.number),
     ];
     numbers.into_iter().flatten().collect()
 }

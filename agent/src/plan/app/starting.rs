@@ -41,8 +41,12 @@ impl Planner<'_, '_> {
         }
         let (active, candidate) = (self.active().filter(|_| !self.record.asleep), self.candidate());
         let moved_data = self.record.attempt.as_ref().is_some_and(|attempt| attempt.exclusive);
-        let exclusive =
-            candidate.as_ref().is_some_and(|candidate| moved_data || candidate.spec.strategy == Strategy::Restart);
+        let exclusive = candidate.as_ref().is_some_and(|candidate| {
+            let is_other_release = active.as_ref().is_some_and(|active| active.release != candidate.release);
+            let may_lose_link =
+                self.record.replaces_links && !candidate.spec.shared.files.is_empty() && is_other_release;
+            moved_data || may_lose_link || candidate.spec.strategy == Strategy::Restart
+        });
         // In a swap the old workers go last, so that a web process that fails never disturbs them.
         let web_was_ready = self.record.attempt.as_ref().is_some_and(|attempt| attempt.web_was_ready);
         let workers = if exclusive || web_was_ready { candidate.clone() } else { active.clone() };
