@@ -44,6 +44,7 @@ fn the_state_folder_of_every_released_format_opens_whole() {
         tool(node.folder(), &["tar", "-xzf", archive.unwrap().path().to_str().unwrap()]);
         let [root, token] =
             ["expected-root.pem", "admin.token"].map(|file| fs::read_to_string(node.state.join(file)).unwrap());
+        let rescued_files = usize::from(node.state.join("apps/notes/rescued/1/note").exists());
         node.remote = node.folder().join("out-of-reach").display().to_string();
         node.set("RECONCILER_HTTPS", "127.0.0.1:0").start().until_text("web", "v2 secret file kept");
         assert_eq!((node.text("site", "/"), &node.app("held")["reason"]), ("page".into(), &"StoppedByHand".into()));
@@ -53,6 +54,8 @@ fn the_state_folder_of_every_released_format_opens_whole() {
         assert_eq!((&node.runs("report")[0]["stdout"], node.run(&["token"]).ok().trim()), (&"done\n".into(), &*token));
         assert_has(node.events(), &["The first"]);
         ["StateDamaged", "ReleaseMissing"].iter().for_each(|reason| assert_lacks(node.events(), reason));
+        assert_lacks(node.status().to_string(), "has written");
+        assert_eq!(node.data("rescued").len(), rescued_files);
         node.run(&["rollback", "web"]).ok();
         node.until_text("web", "v1 secret file kept");
     }
@@ -136,9 +139,11 @@ fn json_fields_and_metric_names() {
     let backup = format!("backup: {{to: /backups, password: {}}}", node.secret("a"));
     node.repo
         .app("web", "v1", &format!("route: {{host: web, tls: internal}}\n{backup}"))
+        .app("plain", "v1", "shared: {dirs: data}\nroute: {host: plain, tls: internal}")
         .job("report", "run: 'true'\nschedule: '0 0 29 2 *'");
     node.repo.spec("test", &format!("kind: Node\nedge: {{nginx: {{http: '127.0.0.1:{}'}}}}", free_port())).push();
     node.set("RECONCILER_HTTPS", "127.0.0.1:0").set("RECONCILER_STATUS_REPO", reports.url()).start().wait();
+    fs::write(node.state.join("apps/plain/shared/data/note"), "kept").unwrap();
     node.run(&["job", "run", "report", "--wait"]).ok();
     node.run(&["fleet", "--wait"]).ok();
     until_true("the battery is read", || node.status()["battery"].is_object());
@@ -153,7 +158,7 @@ fn json_fields_and_metric_names() {
         Value::String(_) | Value::Null => "text or null".to_owned(),
         empty => empty.to_string(),
     };
-    for command in ["status", "releases web", "events", "validate", "plan", "job list report", "fleet"] {
+    for command in ["status", "releases web", "events", "validate", "plan", "job list report", "fleet", "data list"] {
         outline(command, &node.json(&command.split(' ').collect::<Vec<_>>()), &kind, &mut lines);
     }
     outline("doctor", &serde_json::from_str(&node.run(&["doctor", "--json"]).stdout).unwrap(), &kind, &mut lines);
