@@ -106,13 +106,22 @@ pub fn copy_durably(from: &Path, to: &Path) -> io::Result<()> {
 
 /// Puts the creation, renaming or deletion of `path` on the disk.
 pub fn sync_parent(path: &Path) -> io::Result<()> {
-    File::open(path.parent().unwrap_or(path))?.sync_all()
+    sync_folder(path.parent().unwrap_or(path))
+}
+
+/// Puts a folder's list of names on the disk. Some file systems of phones cannot do that, which is no failure.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
+    match File::open(folder)?.sync_all() {
+        Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => Ok(()),
+        result => result,
+    }
 }
 
 fn sync_tree(path: &Path) -> io::Result<()> {
     let metadata = fs::symlink_metadata(path)?;
     if metadata.is_dir() {
         fs::read_dir(path)?.try_for_each(|entry| sync_tree(&entry?.path()))?;
+        return sync_folder(path);
     }
     if metadata.is_symlink() { Ok(()) } else { File::open(path)?.sync_all() }
 }

@@ -9,14 +9,15 @@ use anyhow::{Context, ensure};
 
 use super::layout::{Kind, Layout};
 use crate::files;
-use crate::model::human_size;
+use crate::model::{SIDE_FILE_SUFFIXES, human_size};
 
 /// In the shared folder while a backup runs, and in the snapshot. Each copy is at its link's path within it.
 pub const COPIES: &str = ".reconciler-linked";
 
 /// Returns the path, and those of the files that SQLite would keep beside it. They belong together.
 pub fn with_journals(file: &Path) -> [PathBuf; 4] {
-    ["", "-wal", "-shm", "-journal"].map(|suffix| {
+    let [log, index, journal] = SIDE_FILE_SUFFIXES;
+    ["", log, index, journal].map(|suffix| {
         let mut name = OsString::from(file);
         name.push(suffix);
         name.into()

@@ -135,13 +135,8 @@ fn write_json(path: &Path, value: &impl Serialize) -> anyhow::Result<()> {
     let write = || {
         files::create_closed(folder)?;
         files::write_atomically(path, &serde_json::to_vec(value)?, 0o600)?;
-        sync_folder(folder);
+        files::sync_folder(folder)?;
         anyhow::Ok(())
     };
     write().with_context(|| format!("cannot write {}", path.display()))
-}
-
-/// Some file systems of phones refuse this, and then there is no more that can be done.
-fn sync_folder(folder: &Path) {
-    let _ = fs::File::open(folder).and_then(|folder| folder.sync_all());
 }

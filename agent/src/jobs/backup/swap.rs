@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::layout::is_data;
 use super::ledger::Ledger;
 use super::session::Session;
-use super::{Failure, linked_files, read_json, sync_folder, write_json};
+use super::{Failure, linked_files, read_json, write_json};
 use crate::files;
 use crate::model::Reason;
 use crate::paths::Paths;
@@ -195,9 +195,8 @@ impl Journal {
                 rename_without_overwriting(&entry.path(), &target)?;
             }
         }
-        sync_folder(to);
-        sync_folder(from);
-        Ok(())
+        files::sync_folder(to)?;
+        files::sync_folder(from)
     }
 }
 
@@ -209,9 +208,12 @@ fn move_file(from: &Path, to: &Path) -> io::Result<()> {
             rename_without_overwriting(from, &to)?;
         }
     }
-    sync_folder(folder);
-    sync_folder(from.parent().unwrap_or(from));
-    Ok(())
+    files::sync_folder(folder)?;
+    // A file that the old data lacks may have no folder either.
+    match files::sync_parent(from) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        result => result,
+    }
 }
 
 fn rename_without_overwriting(from: &Path, to: &Path) -> io::Result<()> {
