@@ -126,6 +126,10 @@ impl<'a> Planner<'_, 'a> {
                 Some(Exit::Done | Exit::Unseen) | None => Progress::Waiting(under_way),
             };
         }
+        // Making a release clears its folder, from or into which the data may be on its way.
+        if self.is_data_in_motion() || self.processes.iter().any(|process| process.tag.role.is_data_task()) {
+            return Progress::Waiting((Reason::MovingData, "waiting until its data is in place".to_owned()));
+        }
         if role == Role::Build
             && let Some(wait) = self.lack_of_power(target)
         {

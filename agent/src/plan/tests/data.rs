@@ -50,6 +50,18 @@ fn requests_are_held_while_data_moves_and_only_the_first_deploy_pauses() {
 }
 
 #[test]
+fn no_release_is_made_again_while_data_moves() {
+    let mut node = running(PLAIN);
+    node.push(&[(SHARING, "v2")]);
+    until_moving(&mut node);
+    node.observed.releases.clear();
+    node.pass(usize::MAX);
+    assert!(!node.alive().any(|process| process.tag.role.prepares_release()));
+    node.run_for(MINUTE);
+    assert_eq!(node.source_of(&node.instances("a")[0]), "v2");
+}
+
+#[test]
 fn a_rollback_across_shared_links_the_old_release_without_a_pause() {
     let mut node = running(PLAIN);
     for (spec, source) in [(PLAIN, "v2"), (SHARING, "v3")] {

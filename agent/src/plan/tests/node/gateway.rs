@@ -64,20 +64,19 @@ impl Node {
         });
     }
 
+    /// The agent sends a table. It is judged now, as the records may have moved on when the gateway takes it over.
+    pub(super) fn publish(&mut self, table: Table) {
+        for id in routed(&table) {
+            let mut instances = self.records.values().flat_map(|record| &record.instances);
+            let stray = instances.any(|instance| instance.tag.id == id && instance.stray);
+            assert!(self.passed_a_probe.contains(&id) || stray, "an unproven instance gets traffic");
+        }
+        self.published = Some(table);
+    }
+
     /// The gateway takes over the table that was last sent.
     pub fn confirm_table(&mut self) {
         let Some(table) = self.published.clone() else { return };
-        for id in routed(&table) {
-            let stray = self
-                .records
-                .values()
-                .flat_map(|record| &record.instances)
-                .any(|instance| instance.tag.id == id && instance.stray);
-            assert!(
-                self.passed_a_probe.contains(&id) || stray || self.records.is_empty(),
-                "an unproven instance gets traffic"
-            );
-        }
         self.unrouted_at.extend(routed(&self.routing).difference(&routed(&table)).map(|id| (*id, self.now)));
         self.routing = table;
     }

@@ -188,7 +188,7 @@ impl Node {
         }
         if let Some(table) = plan.table.filter(|table| steps > 1 && self.published.as_ref() != Some(table)) {
             story.extend(self.describe(&table));
-            self.published = Some(table);
+            self.publish(table);
         }
         story.extend(actions.first().map(|_| String::new()));
         actions.into_iter().take(steps.saturating_sub(2)).for_each(|action| self.obey(action));
