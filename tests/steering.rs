@@ -122,7 +122,8 @@ fn a_request_is_synced_to_the_disk_before_it_is_answered() {
     node.end_agent(Signal::TERM);
     let trace = node.folder().join("trace");
     // With -D the agent stays the test's own child.
-    let traced = format!("exec strace -Dy -e trace=fsync,fdatasync -o '{}' '{BINARY}' \"$@\"", trace.display());
+    let binary = node.binary.display();
+    let traced = format!("exec strace -Dy -e trace=fsync,fdatasync -o '{}' '{binary}' \"$@\"", trace.display());
     write_script(&node.folder().join("traced"), &traced);
     let traced = node.folder().join("traced");
     let plain = std::mem::replace(&mut node.binary, traced);

@@ -8,6 +8,8 @@ const SCENARIOS: &str = "adoption:: deploying:: drift:: failures:: holding:: hoo
 
 /// Android hides on which port an app listens instead of its own, and from which the gateway calls.
 const NEED_PROC_NET: &str = "--skip a_first_deploy_that_fails_says_why --skip a_connection_that_the_kernel_drops";
+/// Android allows no hard links.
+const NEED_HARD_LINKS: &str = "--skip a_copy_of_hard_links";
 
 fn in_termux(script: &str) -> Output {
     let mut command = Command::new("unshare");
@@ -38,7 +40,7 @@ fn the_simulation_denies_what_android_does() {
 #[test]
 #[ignore = "needs root, for a mount namespace"]
 fn the_main_scenarios_pass() {
-    let report = in_termux(&format!("scenarios --test-threads 4 {NEED_PROC_NET} {SCENARIOS}")).ok();
+    let report = in_termux(&format!("scenarios --test-threads 4 {NEED_PROC_NET} {NEED_HARD_LINKS} {SCENARIOS}")).ok();
     println!("In Termux, {}", report.trim().lines().last().unwrap());
     assert!(report.matches("... ok").count() >= 70, "{report}");
 }

@@ -46,13 +46,20 @@ fn an_agent_on_a_copy_starts_its_own_processes() {
 
 #[test]
 fn down_on_a_copy_stops_nothing_of_the_original() {
+    assert_down_spares_the_original("-a");
+}
+
+#[test]
+fn down_on_a_copy_of_hard_links_stops_nothing_of_the_original() {
+    assert_down_spares_the_original("-al");
+}
+
+fn assert_down_spares_the_original(flags: &str) {
     let original = Node::with_app("");
     let before = pids(&original);
-    for flags in ["-a", "-al"] {
-        copy_of(&original, flags).run(&["down"]).ok();
-        assert_eq!(pids(&original), before);
-        assert_eq!(original.status()["converged"], true);
-    }
+    copy_of(&original, flags).run(&["down"]).ok();
+    assert_eq!(pids(&original), before);
+    assert_eq!(original.status()["converged"], true);
 }
 
 #[test]
@@ -109,8 +116,9 @@ fn a_copy_does_not_take_over_a_joined_server_while_the_original_runs() {
 fn a_copy_does_not_connect_the_originals_tunnel() {
     let mut original = Node::new();
     fs::create_dir(original.folder().join("connectors")).unwrap();
-    let stand_in = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/apps/cloudflared.js");
-    original.fake("cloudflared", &format!("exec '{stand_in}' \"$@\""));
+    let stand_in = original.folder().join("cloudflared.js");
+    fs::write(&stand_in, include_str!("../apps/cloudflared.js")).unwrap();
+    original.fake("cloudflared", &format!("exec node '{}' \"$@\"", stand_in.display()));
     let tunnel = format!("kind: Node\ntunnel: {{cloudflare: {{token: {}}}}}", original.secret("right-token"));
     original.repo.spec("test", &tunnel).app("web", "v1", "route: web.example.com").push();
     original.start().wait();

@@ -91,7 +91,9 @@ pub fn assert_lacks(text: impl ToString, part: &str) {
 pub fn write_script(file: &Path, script: &str) {
     std::fs::create_dir_all(file.parent().unwrap()).unwrap();
     let write = r#"cat >"$0.new" && chmod 755 "$0.new" && mv "$0.new" "$0""#;
-    Output::with_input(Command::new("sh").args(["-c", write]).arg(file), format!("#!/bin/sh\n{script}\n")).ok();
+    // Termux has its shell under its prefix only.
+    let prefix = std::env::var("TERMUX_VERSION").and_then(|_| std::env::var("PREFIX")).unwrap_or_default();
+    Output::with_input(Command::new("sh").args(["-c", write]).arg(file), format!("#!{prefix}/bin/sh\n{script}\n")).ok();
 }
 
 pub struct Output {
