@@ -126,7 +126,7 @@ impl Journal {
     fn sync(&self, paths: &Paths) {
         let touched = self.steps.iter().flat_map(Step::places).flat_map(|place| place.ancestors().skip(1));
         for folder in touched.collect::<BTreeSet<_>>() {
-            let _ = fs::File::open(paths.root().join(folder)).and_then(|folder| folder.sync_all());
+            let _ = files::sync_folder(&paths.root().join(folder));
         }
     }
 

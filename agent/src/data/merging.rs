@@ -3,7 +3,6 @@
 //! Two folders are merged only if no file is in both. Otherwise one of them is set aside whole, because a mix of two
 //! databases' files would be neither.
 
-use std::ffi::OsString;
 use std::fs;
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -12,7 +11,7 @@ use std::time::SystemTime;
 
 use super::journal::{Step, relative};
 use super::tree::{self, exists, is_placeholder, is_real_folder};
-use crate::model::SIDE_FILE_SUFFIXES;
+use crate::model::side_files;
 use crate::paths::Paths;
 
 /// A list of steps in the making. Its methods take absolute paths, and change nothing on the disk.
@@ -133,13 +132,8 @@ pub fn last_change(path: &Path) -> Option<SystemTime> {
 
 /// Pairs `from` and those of its side files that exist with the names that they get beside `to`.
 pub fn with_side_files(from: &Path, to: &Path) -> Vec<(PathBuf, PathBuf)> {
-    let suffixed = |path: &Path, suffix: &str| {
-        let mut name = OsString::from(path);
-        name.push(suffix);
-        PathBuf::from(name)
-    };
-    let suffixes: &[&str] = if from.is_dir() { &[] } else { &SIDE_FILE_SUFFIXES };
-    let sides = suffixes.iter().map(|suffix| (suffixed(from, suffix), suffixed(to, suffix)));
+    let is_folder = from.is_dir();
+    let sides = side_files(from).into_iter().zip(side_files(to)).filter(|_| !is_folder);
     // A side file that is a link is shared in its own right.
     let mut pairs: Vec<_> = sides.filter(|(side, _)| exists(side) && !side.is_symlink()).collect();
     if exists(from) {

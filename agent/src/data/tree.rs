@@ -52,7 +52,7 @@ pub fn any_file(path: &Path, is_wanted: &mut dyn FnMut(&Path, &Metadata) -> bool
 
 /// Returns whether there is a file at or below `root/path` that is no placeholder, and that none of `except` covers.
 pub fn has_files(root: &Path, path: &str, except: &[String]) -> bool {
-    !is_covered(path, except) && !uncovered(root, path, except).is_empty()
+    !uncovered(root, path, except).is_empty()
 }
 
 /// Returns the outermost paths at or below `root/path` that hold a file and overlap with none of `except`.

@@ -42,17 +42,18 @@ fn warn_of_written_files(paths: &Paths, app: &AppView) -> Vec<Warning> {
     let (mut replaced, mut unshared, mut outside) = (Vec::new(), Vec::new(), Vec::new());
     let mut in_both = Vec::new();
     for file in written.files.keys() {
-        if let Ok(file) = file.strip_prefix(&workdir).map(Path::to_owned)
-            && !is_in(&file, &linked)
-            && paths.shared(&app.name).join(&file).exists()
-        {
-            in_both.push(file);
+        let Ok(file) = file.strip_prefix(&workdir).map(Path::to_owned) else {
+            outside.push(file.clone());
+            continue;
+        };
+        let is_linked = is_in(&file, &linked);
+        if !is_linked && paths.shared(&app.name).join(&file).exists() {
+            in_both.push(file.clone());
         }
-        match file.strip_prefix(&workdir).map(Path::to_owned) {
-            Ok(file) if is_in(&file, &linked) && is_in(&file, &soon_shared) => replaced.push(file),
-            Ok(file) if is_in(&file, &soon_shared) => {}
-            Ok(file) => unshared.push(file),
-            Err(_) => outside.push(file.clone()),
+        if !is_in(&file, &soon_shared) {
+            unshared.push(file);
+        } else if is_linked {
+            replaced.push(file);
         }
     }
 
@@ -117,7 +118,7 @@ pub fn warn_of_the_rest(paths: &Paths, app: &AppView, heirs: &[&reconciler_spec:
             "files that it wrote earlier and no longer sees, such as {}, are kept in {} ({}); see \
              `reconciler data list`, and bring them back with `data move` or delete them with `data remove`",
             first.summary(),
-            name_a_few(unseen.iter().map(|holding| holding.id.to_string()).collect::<Vec<_>>().into_iter()),
+            name_a_few(unseen.iter().map(|holding| holding.id.to_string())),
             human_size(bytes),
         );
         warnings.push(Warning { reason: Reason::DataRescued, subject: "earlier files".to_owned(), message });

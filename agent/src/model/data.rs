@@ -1,7 +1,7 @@
 //! Where an app's data lies: which paths of a release lead into the shared folder, and the names that `data` uses.
 
 use std::fmt;
-use std::path::{Component, Path};
+use std::path::{Component, Path, PathBuf};
 use std::str::FromStr;
 
 use reconciler_spec::Shared;
@@ -10,11 +10,20 @@ use serde::{Deserialize, Serialize};
 use super::Moment;
 
 /// The endings of the files that SQLite keeps beside a database. They hold committed rows, so they move with it.
-pub const SIDE_FILE_SUFFIXES: [&str; 3] = ["-wal", "-shm", "-journal"];
+const SIDE_FILE_SUFFIXES: [&str; 3] = ["-wal", "-shm", "-journal"];
 
 /// Returns the folders and files that a spec shares, relative to the working folder.
 pub fn shared_paths(shared: &Shared) -> Vec<String> {
     shared.dirs.iter().chain(&shared.files).cloned().collect()
+}
+
+/// Returns the paths that the side files of this database would have.
+pub fn side_files(database: &Path) -> [PathBuf; 3] {
+    SIDE_FILE_SUFFIXES.map(|suffix| {
+        let mut name = database.as_os_str().to_owned();
+        name.push(suffix);
+        name.into()
+    })
 }
 
 /// Returns the database that `path` would be a side file of, or else `path` itself.

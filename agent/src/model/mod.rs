@@ -20,8 +20,8 @@ pub mod withholding;
 
 pub use certificate::{Advice, Certificate, EARLIEST_TIME, Held, Issuer, Setback, Stamp, is_plainly_wrong};
 pub use data::{
-    DataFolder, DataId, DataRequest, ExtraLinks, Links, MoveFailure, SIDE_FILE_SUFFIXES, is_covered, outermost,
-    shared_paths, without_side_suffix,
+    DataFolder, DataId, DataRequest, ExtraLinks, Links, MoveFailure, is_covered, outermost, shared_paths, side_files,
+    without_side_suffix,
 };
 pub use digest::{digest, is_digest};
 pub use files::Files;

@@ -1,6 +1,5 @@
 //! Files that the shared folder only links to. restic cannot follow such a link, so a snapshot has a copy beside it.
 
-use std::ffi::OsString;
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -9,19 +8,15 @@ use anyhow::{Context, ensure};
 
 use super::layout::{Kind, Layout};
 use crate::files;
-use crate::model::{SIDE_FILE_SUFFIXES, human_size};
+use crate::model::{human_size, side_files};
 
 /// In the shared folder while a backup runs, and in the snapshot. Each copy is at its link's path within it.
 pub const COPIES: &str = ".reconciler-linked";
 
 /// Returns the path, and those of the files that SQLite would keep beside it. They belong together.
 pub fn with_journals(file: &Path) -> [PathBuf; 4] {
-    let [log, index, journal] = SIDE_FILE_SUFFIXES;
-    ["", log, index, journal].map(|suffix| {
-        let mut name = OsString::from(file);
-        name.push(suffix);
-        name.into()
-    })
+    let [log, index, journal] = side_files(file);
+    [file.to_owned(), log, index, journal]
 }
 
 pub fn copy_in(layout: &Layout) -> anyhow::Result<()> {

@@ -175,7 +175,7 @@ impl Planner<'_, '_> {
 
         let mut to_move = outermost([shared.clone(), live_links.replaced.clone()].concat());
         to_move.retain(|path| !is_covered(path, &live_links.linked));
-        if !self.is_on_disk(live) {
+        if !self.is_complete(&live.release) {
             to_move.clear();
         }
 
@@ -197,10 +197,6 @@ impl Planner<'_, '_> {
         }
         let live = (!to_move.is_empty()).then(|| (live.clone(), to_move));
         Some(DataTask::Relink { live, next: next.clone(), links })
-    }
-
-    fn is_on_disk(&self, target: &Target) -> bool {
-        self.releases_on_disk().any(|found| found == (&target.release, true))
     }
 
     fn obstacle_to_relinking(&self, task: &DataTask) -> Option<String> {

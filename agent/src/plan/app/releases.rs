@@ -23,8 +23,13 @@ impl<'a> Planner<'_, 'a> {
         releases.into_iter().flatten().map(|(release, complete)| (release, *complete))
     }
 
+    /// Whether this release is on the disk, and fully made.
+    pub(super) fn is_complete(&self, release: &ReleaseId) -> bool {
+        self.releases_on_disk().any(|found| found == (release, true))
+    }
+
     pub(super) fn has_release(&self, target: &Target) -> bool {
-        target.is_scaled_to_zero() || self.releases_on_disk().any(|found| found == (&target.release, true))
+        target.is_scaled_to_zero() || self.is_complete(&target.release)
     }
 
     pub(super) fn prepare_releases(&mut self) {
@@ -52,7 +57,7 @@ impl<'a> Planner<'_, 'a> {
         for task in self.processes.iter().filter(|process| process.tag.role.prepares_release()) {
             let tag = task.tag.clone();
             // A task marks its release complete just before it exits, and is left to do so.
-            let finishing = self.releases_on_disk().any(|found| found == (&tag.fingerprint, true));
+            let finishing = self.is_complete(&tag.fingerprint);
             let undecided =
                 self.record.history.is_empty() && !self.is_down() && self.wanted.and_then(Wanted::target).is_none();
             if task.exit().is_some() {

@@ -133,7 +133,7 @@ impl<'a> Planner<'_, 'a> {
     }
 
     /// Whether the run has waited for less than this. If so, the loop wakes when that ends.
-    fn is_within(&mut self, run: &Run, patience: Duration) -> bool {
+    pub(super) fn is_within(&mut self, run: &Run, patience: Duration) -> bool {
         let is_within = self.pass.world.now < run.from + patience;
         if is_within {
             self.wake_at(run.from + patience);

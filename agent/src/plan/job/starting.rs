@@ -120,8 +120,7 @@ impl Planner<'_, '_> {
         if world.jobs.get(&backup_key(app)).is_some_and(JobRecord::is_restoring) {
             return Err(Obstacle::waiting_for(app, "to be restored"));
         }
-        if matches!(self.pass.need(app), Need::Coming) && world.now < run.from + APP_PATIENCE {
-            self.wake_at(run.from + APP_PATIENCE);
+        if matches!(self.pass.need(app), Need::Coming) && self.is_within(run, APP_PATIENCE) {
             return Err(Obstacle::waiting_for(app, "to come up"));
         }
         Ok(target)
